@@ -1,0 +1,1 @@
+"""The bundled plugins. Each uses only `samoa_fd` and `samoa_fd.toolkit`."""

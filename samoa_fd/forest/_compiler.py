@@ -1,0 +1,109 @@
+"""Compiles C files on first use, and calls them with checked arguments."""
+
+from __future__ import annotations
+
+import ctypes
+import re
+from collections.abc import Callable
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+# PyOP2 passes -ffast-math, which deletes NaN checks. That and fused multiply-adds would also let
+# a cell's result depend on its place in a vectorised loop, and so on the partition.
+_FLAGS = (
+    "-O3",
+    "-fno-fast-math",
+    "-ffp-contract=off",
+    "-fno-math-errno",
+    "-fno-trapping-math",
+    "-fopenmp-simd",
+)
+_SCALARS = {"void": None, "double": ctypes.c_double, "int64_t": ctypes.c_int64}
+_ELEMENTS = {"double": np.dtype(np.float64)} | {
+    f"{name}_t": np.dtype(name) for name in ("int8", "uint8", "int32", "int64", "uint64")
+}
+
+Struct = ctypes.Structure
+_Declaration = tuple[str, str, bool]  # name, C type, whether it is a pointer
+
+
+class Library:
+    """C files that are compiled together, with `defines` set, when first called.
+
+    Signatures are read from the source, so an array of the wrong type raises TypeError where it
+    would otherwise corrupt memory. Exported functions and the structs that they take may hold
+    `double`, `int64_t` and pointers.
+    """
+
+    def __init__(self, *paths: Path, **defines: int) -> None:
+        self._paths = paths
+        self._defines = defines
+        self._functions: dict[str, tuple[Callable[..., Any], list[_Declaration]]] = {}
+        self._structs: dict[str, tuple[type[Struct], list[_Declaration]]] = {}
+
+    def call(self, name: str, *arguments: Any) -> Any:
+        """Calls an exported function with numbers, contiguous arrays and structs."""
+        if name not in self._functions:
+            result, parameters = self._find(rf"^(\w+) {name}\(([^)]*)\)")
+            declarations = [_declarations(text)[0] for text in parameters.split(",")]
+            function = self._compiled[name]
+            function.restype = _SCALARS[result]
+            function.argtypes = [_ctype(declaration) for declaration in declarations]
+            self._functions[name] = function, declarations
+        call, declarations = self._functions[name]
+        return call(*(_convert(*pair) for pair in zip(declarations, arguments, strict=True)))
+
+    def struct(self, name: str, **members: Any) -> Struct:
+        """A struct that is declared by `typedef`. It keeps its arrays alive."""
+        if name not in self._structs:
+            (body,) = self._find(rf"typedef struct \{{([^}}]*)\}} {name};")
+            declarations = [each for text in body.split(";")[:-1] for each in _declarations(text)]
+            layout = [(declaration[0], _ctype(declaration)) for declaration in declarations]
+            self._structs[name] = type(name, (Struct,), {"_fields_": layout}), declarations
+        kind, declarations = self._structs[name]
+        struct = kind(*(_convert(each, members[each[0]]) for each in declarations))
+        struct.kept_alive = members
+        return struct
+
+    @cached_property
+    def _source(self) -> str:
+        defines = [f"#define {name} {value:d}" for name, value in self._defines.items()]
+        return "\n".join(defines + [path.read_text(encoding="utf-8") for path in self._paths])
+
+    @cached_property
+    def _compiled(self) -> ctypes.CDLL:
+        from mpi4py import MPI
+        from pyop2.compilation import load
+
+        return load(self._source, "c", cppargs=_FLAGS, ldargs=("-lm",), comm=MPI.COMM_SELF)
+
+    def _find(self, pattern: str) -> tuple[str, ...]:
+        code = re.sub(r"/\*.*?\*/|\b(?:const|restrict)\b", "", self._source, flags=re.DOTALL)
+        if found := re.search(pattern, code, re.MULTILINE):
+            return found.groups()
+        raise LookupError(f"nothing in {self._paths} matches {pattern}")
+
+
+def _declarations(text: str) -> list[_Declaration]:
+    kind, names = text.split(maxsplit=1)
+    return [(name.strip("* \n"), kind, "*" in name) for name in names.split(",")]
+
+
+def _ctype(declaration: _Declaration) -> Any:
+    _, kind, is_pointer = declaration
+    return ctypes.c_void_p if is_pointer else _SCALARS[kind]
+
+
+def _convert(declaration: _Declaration, value: Any) -> Any:
+    name, kind, is_pointer = declaration
+    if not is_pointer:
+        return value
+    if isinstance(value, np.ndarray):
+        if kind in _ELEMENTS and value.dtype == _ELEMENTS[kind] and value.flags.c_contiguous:
+            return value.ctypes.data
+    elif type(value).__name__ == kind:
+        return ctypes.addressof(value)
+    raise TypeError(f"{name} must be contiguous {kind}, not {getattr(value, 'dtype', type(value))}")

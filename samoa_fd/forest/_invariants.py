@@ -1,0 +1,101 @@
+"""A forest's self-check and checksum."""
+
+from __future__ import annotations
+
+import hashlib
+
+import numpy as np
+
+from samoa_fd.forest._forest import Forest
+from samoa_fd.forest._triangles import bisect, side_vertices
+
+
+def checksum(forest: Forest) -> str:
+    """A digest of the roots and the leaves.
+
+    The leaves enter as a sum of hashes, so that ranks can add up their shares in any order.
+    """
+    place = (forest.root.astype(np.uint64) << np.uint64(8)) | forest.level
+    total = int(_scramble(_scramble(place) ^ forest.path).sum(dtype=np.uint64))
+    return hashlib.sha256(forest.roots.fingerprint + total.to_bytes(8, "little")).hexdigest()[:16]
+
+
+def _scramble(bits: np.ndarray) -> np.ndarray:
+    """The SplitMix64 mixing function (Steele, Lea and Flood 2014; Stafford's constants)."""
+    bits = bits + np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+    return bits ^ (bits >> np.uint64(31))
+
+
+def check(forest: Forest) -> None:
+    """Raises RuntimeError, naming the first invariant that is broken."""
+    _check_coverage(forest)
+    _check_geometry(forest)
+    _check_edges(forest)
+
+
+def _require(holds: bool | np.bool_, invariant: str) -> None:
+    if not holds:
+        raise RuntimeError(f"the grid is broken: {invariant}")
+
+
+def _check_coverage(forest: Forest) -> None:
+    """Each leaf starts where the one before it ends, and the last of a root ends the root."""
+    span = np.uint64(2**63) >> forest.level.astype(np.uint64)
+    start = forest.path >> np.uint64(1)
+    closes_root = start + span == np.uint64(2**63)
+    expected = np.where(closes_root, np.uint64(0), start + span)
+    _require(
+        (start % span == 0).all()
+        and closes_root[-1]
+        and np.array_equal(start, np.roll(expected, 1))
+        and np.array_equal(forest.root, np.cumsum(closes_root) - closes_root)
+        and closes_root.sum() == len(forest.roots.cell_vertices),
+        "its leaves do not cover the roots once, in curve order",
+    )
+
+
+def _check_geometry(forest: Forest) -> None:
+    """Follows each path from its root, for the corners and the roots' edges that it gives."""
+    roots = forest.roots
+    corners = roots.points[roots.cell_vertices[forest.root]]
+    root_edges = roots.cell_edges[forest.root]
+    for level in range(int(forest.level.max())):
+        deeper = np.flatnonzero(forest.level > level)
+        second = (forest.path[deeper] >> np.uint64(63 - level) & np.uint64(1)).astype(bool)
+        corners[deeper] = bisect(corners[deeper])[2 * np.arange(len(deeper)) + second]
+        parent, new = root_edges[deeper].T, np.full(len(deeper), -1)
+        root_edges[deeper] = np.where(
+            second, [parent[1], parent[0], new], [new, parent[2], parent[1]]
+        ).T
+    _require(np.array_equal(corners, forest.corners()), "a cell is not where its path says")
+    _require(
+        np.array_equal(root_edges, forest.edge_root[forest.cell_edges]),
+        "an edge has lost the root's edge that gives it its tags",
+    )
+    _require(
+        len(np.unique(forest.cell_vertices)) == len(forest.points), "a vertex belongs to no cell"
+    )
+
+
+def _check_edges(forest: Forest) -> None:
+    sides = forest.edge_sides
+    edge, _ = np.nonzero(sides >= 0)
+    _require(
+        np.array_equal(np.sort(sides[sides >= 0]), np.arange(3 * forest.num_cells))
+        and np.array_equal(forest.cell_edges.ravel()[sides[sides >= 0]], edge),
+        "its cells and edges do not point at each other",
+    )
+    ends = np.sort(side_vertices(forest.cell_vertices).reshape(-1, 2), axis=1)
+    inner = sides[sides[:, 1] >= 0]
+    _require((inner[:, 0] < inner[:, 1]).all(), "an edge lists its later cell first")
+    _require(
+        np.array_equal(ends[inner[:, 0]], ends[inner[:, 1]]),
+        "two cells disagree on the ends of their common edge",
+    )
+    on_roots = forest.edge_root[sides[:, 1] < 0]
+    _require(
+        (on_roots >= 0).all() and (forest.roots.edge_sides[on_roots, 1] < 0).all(),
+        "it does not conform: an edge inside the domain has only one cell",
+    )

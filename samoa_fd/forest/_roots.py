@@ -1,0 +1,170 @@
+"""The coarsest triangles of a grid, with their tags, in an order that their geometry fixes."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from samoa_fd._errors import InputError
+from samoa_fd.forest._root_order import curve_order
+from samoa_fd.forest._triangles import side_vertices, signed_areas
+
+MAX_ROOTS = 2**24
+
+
+@dataclass(frozen=True, eq=False)
+class Roots:
+    """A conforming triangle mesh in curve order, with corners as `_triangles` describes them."""
+
+    points: np.ndarray  # (vertices, 2)
+    cell_vertices: np.ndarray  # (cells, 3)
+    cell_edges: np.ndarray  # (cells, 3)
+    edge_sides: np.ndarray  # (edges, 2): 3 * cell + side, or -1 beyond the boundary
+    cell_tags: Mapping[int, np.ndarray]  # tag -> cells
+    edge_tags: Mapping[int, np.ndarray]  # tag -> edges
+
+    @cached_property
+    def signed_areas(self) -> np.ndarray:
+        """Positive where the corners run anticlockwise."""
+        return signed_areas(self.points[self.cell_vertices])
+
+    @cached_property
+    def box(self) -> tuple[float, float, float, float]:
+        """The bounding box x0, x1, y0, y1."""
+        x, y = self.points.T
+        return float(x.min()), float(x.max()), float(y.min()), float(y.max())
+
+    @cached_property
+    def boundary_tags(self) -> list[int]:
+        """The tags that some boundary edge carries."""
+        outer = self.edge_sides[:, 1] < 0
+        return sorted(tag for tag, edges in self.edge_tags.items() if outer[edges].any())
+
+    @cached_property
+    def fingerprint(self) -> bytes:
+        """Equal for equal triangles, however the input numbered them."""
+        corners = self.points[self.cell_vertices] + 0.0  # turns -0.0 into 0.0
+        return hashlib.sha256(corners.astype("<f8").tobytes()).digest()
+
+
+def make_roots(
+    points: np.ndarray,
+    triangles: np.ndarray,
+    cell_tags: Mapping[int, np.ndarray],
+    edge_tags: Mapping[int, np.ndarray],
+    lattice: np.ndarray | None = None,
+) -> Roots:
+    """Checks and orders a triangle mesh.
+
+    `cell_tags` holds rows of `triangles`, and `edge_tags` pairs of vertices. `lattice` holds
+    the points' places in the unit square whose Sierpinski curve guides the order; by default
+    that square is the one around the mesh.
+    """
+    _check_cells(points, triangles)
+    by_position = np.lexsort(points.T)
+    renumbered = np.argsort(by_position)
+    points, triangles = points[by_position], renumbered[triangles]
+    if lattice is None:
+        guide = (points - points.min(axis=0)) / np.ptp(points, axis=0).max()
+    else:
+        guide = lattice[by_position]
+
+    triangles = _longest_edge_opposite_middle(points, triangles)
+    order, triangles = curve_order(guide, triangles, _connect(points, triangles)[2])
+    edge_keys, cell_edges, edge_sides = _connect(points, triangles)
+    place = np.argsort(order)
+    return Roots(
+        points=np.ascontiguousarray(points, dtype=np.float64),
+        cell_vertices=np.ascontiguousarray(triangles, dtype=np.int32),
+        cell_edges=cell_edges.astype(np.int32),
+        edge_sides=edge_sides.astype(np.int32),
+        cell_tags={tag: np.sort(place[cells]) for tag, cells in cell_tags.items()},
+        edge_tags={
+            tag: np.unique(np.searchsorted(edge_keys, _edge_keys(renumbered[pairs], len(points))))
+            for tag, pairs in edge_tags.items()
+        },
+    )
+
+
+def rectangle_roots(nx: int, ny: int, box: tuple[float, float, float, float]) -> Roots:
+    """`nx` by `ny` blocks of two roots, with ids 1 west, 2 east, 3 south and 4 north."""
+    if 2 * nx * ny > MAX_ROOTS:
+        raise InputError(f"{nx} by {ny} blocks are more than the limit of {MAX_ROOTS:,} roots")
+    column, row = np.meshgrid(np.arange(nx + 1), np.arange(ny + 1), indexing="ij")
+    x, y = np.linspace(box[0], box[1], nx + 1), np.linspace(box[2], box[3], ny + 1)
+    vertex = np.arange(column.size).reshape(column.shape)
+    ring = np.stack([vertex[:-1, :-1], vertex[1:, :-1], vertex[1:, 1:], vertex[:-1, 1:]], axis=-1)
+    # Diagonals alternate as they do in a bisected square, so that the curve can run on.
+    turned = (column + row)[:-1, :-1] % 2 == 1
+    ring[turned] = np.roll(ring[turned], 1, axis=-1)
+    sides = {1: vertex[0], 2: vertex[-1], 3: vertex[:, 0], 4: vertex[:, -1]}
+    return make_roots(
+        np.column_stack([x[column.ravel()], y[row.ravel()]]),
+        ring[..., [0, 1, 2, 2, 3, 0]].reshape(-1, 3),
+        cell_tags={},
+        edge_tags={tag: np.column_stack([line[:-1], line[1:]]) for tag, line in sides.items()},
+        lattice=np.column_stack([column.ravel(), row.ravel()]) / 2 ** (max(nx, ny) - 1).bit_length(),
+    )
+
+
+def _where(point: np.ndarray) -> str:
+    return f"({point[0]:.9g}, {point[1]:.9g})"
+
+
+def _check_cells(points: np.ndarray, triangles: np.ndarray) -> None:
+    if not 0 < len(triangles) <= MAX_ROOTS:
+        raise InputError(f"the mesh has {len(triangles):,} triangles; 1 to {MAX_ROOTS:,} are allowed")
+    if not np.isfinite(points).all():
+        raise InputError("the mesh has coordinates that are NaN or infinite")
+    stray = np.flatnonzero(np.bincount(triangles.ravel(), minlength=len(points)) == 0)
+    if stray.size:
+        raise InputError(
+            f"the mesh has {stray.size} stray point(s) that belong to no triangle, the first at "
+            f"{_where(points[stray[0]])}; remove them"
+        )
+    corners = points[triangles]
+    extent = np.ptp(corners, axis=1).max(axis=1)
+    rounding = 4 * np.finfo(float).eps * extent * np.abs(corners).max(axis=(1, 2))
+    flat = np.flatnonzero(np.abs(signed_areas(corners)) <= rounding)
+    if flat.size:
+        raise InputError(
+            f"the mesh has {flat.size} cell(s) of zero area, the first at "
+            f"{_where(corners[flat[0]].mean(axis=0))}; remove them"
+        )
+
+
+def _edge_keys(pairs: np.ndarray, vertices: int) -> np.ndarray:
+    return pairs.min(axis=-1).astype(np.int64) * vertices + pairs.max(axis=-1)
+
+
+def _longest_edge_opposite_middle(points: np.ndarray, triangles: np.ndarray) -> np.ndarray:
+    """Turns each triangle so that its longest edge is the first to be bisected.
+
+    Ties go by one order of all edges. No ring of cells can then wait on each other, which is
+    what lets coarsening reach the roots.
+    """
+    ends = side_vertices(triangles)
+    lengths = np.square(points[ends[..., 0]] - points[ends[..., 1]]).sum(axis=-1)
+    longest = np.lexsort((_edge_keys(ends, len(points)), lengths), axis=-1)[:, -1]
+    return np.take_along_axis(triangles, (longest[:, None] + [-1, 0, 1]) % 3, axis=1)
+
+
+def _connect(points: np.ndarray, triangles: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The sorted edge keys, each cell's edges and each edge's sides."""
+    ends = side_vertices(triangles).reshape(-1, 2)
+    keys, first, edges, uses = np.unique(
+        _edge_keys(ends, len(points)), return_index=True, return_inverse=True, return_counts=True
+    )
+    if uses.max() > 2:
+        middle = points[ends[first[uses.argmax()]]].mean(axis=0)
+        raise InputError(
+            f"{uses.max()} cells share the mesh's edge at {_where(middle)}; remove the duplicates"
+        )
+    sides = np.column_stack([first, np.full_like(first, -1)])
+    second = np.flatnonzero(first[edges] != np.arange(len(edges)))
+    sides[edges[second], 1] = second
+    return keys, edges.reshape(-1, 3), sides

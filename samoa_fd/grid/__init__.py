@@ -1,0 +1,1 @@
+"""`SierpinskiGrid`: between a forest and Firedrake. Private."""

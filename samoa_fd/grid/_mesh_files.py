@@ -1,0 +1,34 @@
+"""Roots from a mesh file, with Firedrake's and PETSc's failures put into plain words."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import firedrake as fd
+from firedrake.petsc import PETSc
+
+from samoa_fd._errors import InputError
+from samoa_fd.grid._sierpinski import SierpinskiGrid
+
+
+def read_grid(path: Path) -> SierpinskiGrid:
+    """The grid whose roots are the triangles in a file that Firedrake can read."""
+    if not path.is_file():
+        raise InputError(f"there is no file {path}")
+    try:
+        return SierpinskiGrid(fd.Mesh(str(path)))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except Exception as error:  # the readers raise anything from AssertionError to PETSc.Error
+        raise InputError(f"{path}: {_cause(error)}") from error
+
+
+def _cause(error: Exception) -> str:
+    lines = str(error).strip().splitlines() or [type(error).__name__]
+    if "rogue vertices" in lines[0]:
+        return "the mesh has stray points or lines that belong to no triangle; remove them"
+    detail = lines[-1].removeprefix("[0] ") if isinstance(error, PETSc.Error) else lines[0]
+    return (
+        f"it cannot be read as a mesh ({detail.rstrip('.')}); "
+        "save it whole from Gmsh, as a .msh file of version 2.2 or 4.1"
+    )

@@ -1,0 +1,1 @@
+"""Readers of fields and tables, and writers of results. Private."""

@@ -1,0 +1,1 @@
+"""The command line, options, the plugin protocol and the time loop. Private."""
