@@ -76,10 +76,9 @@ class Forest:
         """Whether each cell's corners run anticlockwise. A bisection reverses them."""
         return (self.roots.signed_areas[self.root] > 0) ^ (self.level % 2 == 1)
 
-    def anticlockwise_vertices(self) -> np.ndarray:
-        """`cell_vertices`, reversed where they run clockwise."""
-        vertices = self.cell_vertices
-        return np.where(self.anticlockwise()[:, None], vertices, vertices[:, ::-1])
+    def turned_anticlockwise(self, by_corner: np.ndarray) -> np.ndarray:
+        """An array (cells, 3), reversed for the cells that run clockwise."""
+        return np.where(self.anticlockwise()[:, None], by_corner, by_corner[:, ::-1])
 
     def edge_vertices(self, edges: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The ends of edges, of shape (edges, 2)."""

@@ -27,7 +27,7 @@ class Locator:
             near = np.flatnonzero(((low <= point) & (point <= high)).all(axis=1))
             inside = barycentric(corners[near], point).min(axis=-1)
             if not (inside >= -_SLACK).any():
-                name = f"'{names[index]}'" if names else "the point"
+                name = names[index] if names else "the point"
                 x0, x1, y0, y1 = roots.box
                 raise InputError(
                     f"{name} at ({point[0]:.9g}, {point[1]:.9g}) lies outside the domain, which is "

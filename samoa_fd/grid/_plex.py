@@ -51,14 +51,13 @@ def roots_of(mesh: fd.MeshGeometry) -> Roots:
 
 
 def _check_mesh(mesh: Any) -> None:
-    # For a mesh of mixed cells, Firedrake's Mesh() returns a bare topology.
-    if isinstance(mesh, fd.mesh.MeshTopology) and len(mesh.dm_cell_types) > 1:
-        raise InputError("the mesh mixes triangles with quadrilaterals; mesh with triangles only")
     if not isinstance(mesh, fd.MeshGeometry):
         raise TypeError(f"the roots must be a Firedrake mesh, not {type(mesh).__name__}")
     require_one_rank(mesh.comm)
     if mesh.topological_dimension != 2:
         raise InputError(f"the mesh is {mesh.topological_dimension}-D; it must be 2-D triangles")
+    if len(mesh.topology.dm_cell_types) > 1:
+        raise InputError("the mesh mixes triangles with quadrilaterals; mesh with triangles only")
     if mesh.ufl_cell().cellname != "triangle":
         raise InputError("the mesh's cells are quadrilaterals; mesh with triangles only")
     if mesh.geometric_dimension != 2:
@@ -89,7 +88,7 @@ def mesh_of(forest: Forest, comm: Any) -> fd.MeshGeometry:
     """A Firedrake mesh with the forest's cells, in curve order, and its tags."""
     if next(_meshes_built) % _MESHES_PER_CLEANUP == 0:
         garbage_cleanup(comm)
-    triangles = forest.anticlockwise_vertices().astype(PETSc.IntType)
+    triangles = forest.turned_anticlockwise(forest.cell_vertices).astype(PETSc.IntType)
     plex = PETSc.DMPlex().createFromCellList(2, triangles, forest.points.copy(), comm=comm)
     first_vertex = plex.getDepthStratum(0)[0]
     for tag in forest.roots.cell_tags:
@@ -156,6 +155,5 @@ def _corner_weights(function: fd.Function | fd.Cofunction) -> tuple[float, float
     if function.ufl_element().embedded_superdegree != 1:
         return None
     element = function.function_space().finat_element
-    scalar = getattr(element, "base_element", element)
-    ((other, _),) = scalar.fiat_equivalent.dual_basis()[0].get_point_dict()
+    ((other, _),) = element.fiat_equivalent.dual_basis()[0].get_point_dict()
     return 1 - 2 * other, other

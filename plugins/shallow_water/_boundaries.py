@@ -1,0 +1,107 @@
+"""What lies beyond each boundary edge: a wall, still water, or an incoming wave."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from samoa_fd import InputError
+from samoa_fd.toolkit import Field, FieldLike, Forest, as_field
+
+from ._initial import InitialWater
+from ._layout import INCOMING, KIND, OPEN, STARTS_DRY, STILL, STILL_U, STILL_V, WAVE
+from ._workspace import Workspace
+
+
+def check_id(forest: Forest, tag: int) -> None:
+    """Raises an InputError unless some boundary edge carries the tag."""
+    tags = forest.roots.boundary_tags
+    if tag not in tags:
+        mend = f"its ids are {', '.join(map(str, tags))}" if tags else "tag it in the mesh"
+        raise InputError(f"no part of the boundary has the id {tag!r}; {mend}")
+
+
+class Boundaries:
+    """Keeps the workspace's `outside` up to date. Sides that are not named are walls."""
+
+    def __init__(
+        self, forest: Forest, conditions: Mapping[int, FieldLike], initial: InitialWater
+    ) -> None:
+        roots = forest.roots
+        self._initial = initial
+        self._waves: dict[int, Field] = {}
+        self._root_edges: dict[int, np.ndarray] = {}  # for each side that is no wall, a mask
+        for tag, condition in conditions.items():
+            check_id(forest, tag)
+            word = condition.lower() if isinstance(condition, str) else None
+            if word not in ("wall", "open"):
+                self._waves[tag] = as_field(condition, f"boundaries[{tag}]").over(roots)
+            if word != "wall":
+                self._root_edges[tag] = np.isin(range(len(roots.edge_sides)), roots.edge_tags[tag])
+        for a, b in itertools.combinations(conditions, 2):
+            shared = np.intersect1d(roots.edge_tags[a], roots.edge_tags[b])
+            if conditions[a] != conditions[b] and (roots.edge_sides[shared, 1] < 0).any():
+                raise InputError(
+                    f"the boundary ids {a} and {b} share edges, but their conditions differ; "
+                    "give one of them only"
+                )
+
+    def attach(self, work: Workspace) -> None:
+        """Finds the sides on the workspace's present grid."""
+        self._work, forest = work, work.forest
+        self._sides: list[tuple[Field, np.ndarray, np.ndarray]] = []
+        for tag, on_side in self._root_edges.items():
+            rows = np.flatnonzero(on_side[forest.edge_root[forest.boundary_edges]])
+            points = forest.points[forest.edge_vertices(forest.boundary_edges[rows])].mean(axis=1)
+            surface = self._initial.surface(points)
+            work.outside[rows, KIND] = OPEN
+            work.outside[rows, STILL] = surface - work.bed.datum
+            work.outside[rows, STARTS_DRY] = surface <= work.bed.elevation(points)
+            for column, component in zip((STILL_U, STILL_V), self._initial.velocity, strict=True):
+                work.outside[rows, column] = component(points)
+            if tag in self._waves:
+                self._sides.append((self._waves[tag], rows, points))
+
+    def set_time(self, time: float) -> None:
+        """Sets the incoming surfaces. A side is open outside the span of its series."""
+        outside = self._work.outside
+        for wave, rows, points in self._sides:
+            running = wave.span[0] <= time <= wave.span[1]
+            outside[rows, KIND] = INCOMING if running else OPEN
+            if running:
+                outside[rows, WAVE] = wave(points, time) - self._work.bed.datum
+
+    def rate(self, start: float, end: float) -> float:
+        """As `Report.rate`, for the highest water beyond the boundary within a span of time."""
+        if not self._root_edges:
+            return 0.0
+        for rows, _, highest in self._extremes(start, end):
+            self._work.outside[rows, KIND] = INCOMING
+            self._work.outside[rows, WAVE] = highest
+        return float(self._work.call("boundary_rate"))
+
+    def waves(self, start: float, end: float) -> np.ndarray:
+        """For each boundary edge, the highest incoming surface and the negative of the lowest."""
+        waves = np.full((len(self._work.outside), 2), -np.inf)
+        for rows, lowest, highest in self._extremes(start, end):
+            waves[rows, 0], waves[rows, 1] = highest, -lowest
+        return waves
+
+    def series_range(self) -> float:
+        """The greatest range of any time series."""
+        extremes = (
+            wave.extremes(points, *wave.span)
+            for wave, _, points in self._sides
+            if np.isfinite(wave.span[1])
+        )
+        return max((float(highest - lowest) for lowest, highest in extremes), default=0.0)
+
+    def _extremes(self, start: float, end: float) -> Iterator[tuple[np.ndarray, ...]]:
+        datum = self._work.bed.datum
+        for wave, rows, points in self._sides:
+            first, last = max(start, wave.span[0]), min(end, wave.span[1])
+            if first <= last:
+                lowest, highest = wave.extremes(points, first, last)
+                yield rows, lowest - datum, highest - datum

@@ -1,0 +1,110 @@
+"""The two ways to work out one scheme: compiled sweeps, or Firedrake's assembly of _forms.py."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import firedrake as fd
+import numpy as np
+
+from samoa_fd import SierpinskiGrid
+from samoa_fd.toolkit import numbering_of
+
+from . import _forms
+from ._layout import BANK, FRACTION, OUTSIDE_COLUMNS, PER_AREA, SLOPED
+from ._workspace import Workspace
+
+Source = Callable[[Any, Any, Any, Any], Any]
+
+
+class Engine(Protocol):
+    """Both methods leave their result in the workspace's `trial`."""
+
+    def attach(self, grid: SierpinskiGrid) -> None:
+        """Prepares for the workspace's present grid."""
+
+    def stage(self, state: np.ndarray, time: float, dt: float, keep: float) -> float:
+        """An Euler step from the state that was settled last, blended with `keep` of the solution.
+
+        Returns the inflow in m³/s.
+        """
+
+    def rub(self, manning: np.ndarray, dt: float) -> None:
+        """Applies friction to the trial."""
+
+
+class KernelEngine:
+    """Runs fluxes.c."""
+
+    def __init__(self, work: Workspace, flux: str) -> None:
+        self._work = work
+        self._rusanov = float(flux == "rusanov")
+
+    def attach(self, grid: SierpinskiGrid) -> None:
+        pass
+
+    def stage(self, state: np.ndarray, time: float, dt: float, keep: float) -> float:
+        work = self._work
+        return float(work.call("stage", state, dt, work.state, keep, work.trial, self._rusanov))
+
+    def rub(self, manning: np.ndarray, dt: float) -> None:
+        self._work.call("rub", self._work.trial, manning, dt)
+
+
+class FormEngine:
+    """Assembles _forms.py on the grid's Firedrake mesh, with the user's source terms."""
+
+    def __init__(self, work: Workspace, flux: str, source: Source | None) -> None:
+        self._work, self._flux, self._source = work, flux, source
+        self._time, self._dt, self._gravity = map(fd.Constant, (0.0, 0.0, work.gravity))
+
+    def attach(self, grid: SierpinskiGrid) -> None:
+        mesh, degree = grid.mesh, self._work.degree
+
+        def function(family: str, degree: int, components: int) -> fd.Function:
+            return fd.Function(fd.VectorFunctionSpace(mesh, family, degree, dim=components))
+
+        self._numbering = numbering_of(grid)
+        self._corners, self._shore = function("DG", degree, 4), function("DG", 0, 2)
+        self._outside = function("HDiv Trace", 0, OUTSIDE_COLUMNS)
+        self._means = function("DG", 0, 4)
+        self._factor = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+
+        depth, bed, u, v = self._corners
+        water = _forms.Water(depth, bed, fd.as_vector([u, v]), *self._shore)
+        test = fd.TestFunction(fd.VectorFunctionSpace(mesh, "DG", degree, dim=3))
+        scheme = _forms.Scheme(self._gravity, self._flux, degree)
+        self._rate = scheme.inner_terms(water, test)
+        self._exchange = scheme.boundary_terms(water, self._outside, test)
+        if self._source is not None:
+            position = fd.SpatialCoordinate(mesh)
+            terms = self._source(water.fraction * depth, water.velocity, position, self._time)
+            self._exchange += fd.inner(fd.as_vector(terms), test) * fd.dx(degree=2 * degree + 2)
+        depth, qx, qy, manning = self._means
+        self._friction = scheme.friction_factor(depth, fd.as_vector([qx, qy]), manning, self._dt)
+
+    def stage(self, state: np.ndarray, time: float, dt: float, keep: float) -> float:
+        work, numbering, forest = self._work, self._numbering, self._work.forest
+        outside = np.zeros((3 * work.cells, OUTSIDE_COLUMNS))
+        outside[forest.edge_sides[forest.boundary_edges, 0]] = work.outside
+        numbering.write(self._outside, outside.reshape(work.cells, 3, -1))
+        numbering.write(self._corners, work.corner_values().T)
+        numbering.write(self._shore, work.wetness[[FRACTION, BANK], None, : work.cells].T)
+        self._time.assign(time)
+
+        exchange = numbering.read(fd.assemble(self._exchange)).T
+        moments = numbering.read(fd.assemble(self._rate)).T + exchange
+        total = moments.sum(axis=1, keepdims=True)
+        sloped = work.wetness[SLOPED, : work.cells]
+        # The inverse of the mass matrix, for a mean and two tilts.
+        rate = np.hstack([total, sloped * (12 * moments[:, :-1] - 4 * total)])
+        stepped = work.planes(state) + dt * work.shape[PER_AREA, : work.cells] * rate
+        work.planes(work.trial)[...] = keep * work.planes(work.state) + (1 - keep) * stepped
+        return float(exchange[0].sum())
+
+    def rub(self, manning: np.ndarray, dt: float) -> None:
+        planes = self._work.planes(self._work.trial)
+        self._numbering.write(self._means, np.vstack([planes[:, 0], manning])[:, None].T)
+        self._dt.assign(dt)
+        planes[1:] *= self._numbering.read(self._factor.interpolate(self._friction))[:, 0]

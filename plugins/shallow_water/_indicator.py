@@ -1,0 +1,78 @@
+"""Decides where the grid should be fine. indicator.c defines a cell's activity."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ._layout import HIGH, SURFACE, THIN
+from ._workspace import Workspace
+
+# The tolerance, over amplitude and over the square root of the finest cell's size relative to
+# the domain. With that root, a smooth wave takes about as many cells as a bore at the finest
+# level does, and results converge as the finest level rises.
+_TOLERANCE = {0: 0.3, 1: 1.5}
+_MEMORY = 0.25  # the amplitude does not fall below this share of its peak
+_FILM = 0.02  # of the tolerance: shallower water is not worth following
+_RING = 0.7  # the width of a ring of cells, in shorter sides of a cell
+
+
+class Indicator:
+    """Marks cells by their activity, relative to the amplitude of the waves in the run."""
+
+    def __init__(
+        self, work: Workspace, levels: tuple[int, int], factor: float, travel: float
+    ) -> None:
+        """`travel` is how far a wave gets between adaptations, in shorter sides of a cell."""
+        self._work, self._levels = work, levels
+        finest = (len(work.forest.roots.cell_vertices) * 2.0 ** levels[1]) ** -0.5
+        self._relative = factor * _TOLERANCE[work.degree] * math.sqrt(finest)
+        self._rings = min(math.ceil(travel / _RING), 1000)
+        self.rounds = max(1, min(self._rings, levels[1] - levels[0]))
+        self._peak = 0.0
+
+    def note(self, amplitude: float) -> None:
+        """Remembers an amplitude that the waves have reached, or will."""
+        self._peak = max(self._peak, amplitude)
+
+    def note_uneven_surface(self, waves: np.ndarray) -> None:
+        """Takes the range of the surface, where it is not level, for the waves that it will make."""
+        work = self._work
+        active = self._activity(waves, THIN) > self._noise()
+        surface = work.wetness[SURFACE, : work.cells]
+        wet = active & (work.state[0, : work.cells] > THIN)
+        if wet.any():
+            self.note(min(surface[wet].max() - surface[active].min(), work.report.greatest_depth))
+
+    def marks(self, waves: np.ndarray) -> np.ndarray:
+        """Marks for one round of adaptation. `waves` is as `Boundaries.waves` gives it."""
+        work, tolerance = self._work, self._tolerance()
+        activity = self._activity(waves, _FILM * tolerance)
+        marks = np.empty(work.cells, np.int8)
+        scratch = np.empty(work.cells + len(work.forest.points), np.uint8)
+        work.call("mark", activity, tolerance, *self._levels, self._rings, scratch, marks)
+        return marks
+
+    def holds_water_back(self, waves: np.ndarray) -> np.ndarray:
+        """The shore cells that must not merge.
+
+        A cell has one surface, so merging these would pour water over a dam or a bank.
+        """
+        work, tolerance = self._work, self._tolerance()
+        depth, ground = work.state[0, : work.cells], work.ground[:, : work.cells]
+        emerged = (depth <= THIN) | (depth + ground[0] < ground[HIGH])
+        return emerged & (self._activity(waves, _FILM * tolerance) > tolerance)
+
+    def _noise(self) -> float:
+        """Well above what rounding does to a level surface."""
+        return 10 * THIN + 1e-10 * (self._work.report.greatest_depth + abs(self._work.bed.datum))
+
+    def _tolerance(self) -> float:
+        amplitude = max(self._work.report.amplitude, _MEMORY * self._peak)
+        return max(self._relative * amplitude, self._noise())
+
+    def _activity(self, waves: np.ndarray, film: float) -> np.ndarray:
+        activity = np.empty(self._work.cells)
+        self._work.call("survey", self._work.state, waves, max(film, THIN), activity)
+        return activity

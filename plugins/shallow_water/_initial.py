@@ -1,0 +1,81 @@
+"""The water at the start, put onto a grid."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from samoa_fd.toolkit import Field, Forest
+
+from . import _planes
+from ._layout import HIGH
+from ._workspace import Workspace
+
+_CHUNK = 2**14  # cells sampled at once
+_ROUNDING = 1e-14  # relative: surfaces that differ by less are level
+
+
+@dataclass(frozen=True)
+class InitialWater:
+    """The surface and the two components of velocity. Ground above the surface is dry."""
+
+    surface: Field
+    velocity: tuple[Field, Field]
+
+    def datum(self, forest: Forest) -> float:
+        """A typical height of the surface."""
+        heights = self.surface(_planes.sample_points(forest.corners()))
+        return float(np.quantile(heights, 0.5, method="lower"))
+
+    def pour(self, work: Workspace) -> None:
+        """Writes the state on the workspace's grid, and settles it."""
+        forest, planes = work.forest, work.planes(work.state)
+        pool, ceiling = np.empty(work.cells), np.empty(work.cells)
+        velocity = np.empty((2, work.cells))
+        for start in range(0, work.cells, _CHUNK):
+            chunk = slice(start, min(start + _CHUNK, work.cells))
+            planes[..., chunk], velocity[:, chunk], pool[chunk], ceiling[chunk] = self._sample(
+                work, chunk
+            )
+
+        # A lake's edge may wet a sliver of a cell between its samples.
+        lake = np.full(len(forest.points), -np.inf)
+        np.fmax.at(lake, forest.cell_vertices.ravel(), np.repeat(pool, 3))
+        reaching = np.minimum(lake[forest.cell_vertices].max(axis=1), ceiling)
+        pool = np.where(np.isnan(ceiling), pool, reaching)
+
+        # Level water takes its volume from the bed's own tree, and is then exactly at rest.
+        level, depth = ~np.isnan(pool), np.empty(work.cells)
+        work.call("flood", np.where(level, pool - work.bed.datum, -np.inf), depth)
+        planes[0, 0, level], planes[0, 1:, level] = depth[level], 0.0
+        planes[1:, 0] = planes[0, 0] * velocity
+        work.report = work.settle(work.state)
+
+    def _sample(self, work: Workspace, chunk: slice) -> tuple[np.ndarray, ...]:
+        """For some cells: planes, mean velocity, `pool` and `ceiling`.
+
+        `pool` is the height of a surface that is level, and otherwise NaN. `ceiling` is the lowest
+        given surface in a cell that is dry at every sample, and otherwise NaN.
+        """
+        points = _planes.sample_points(work.forest.corners(chunk))
+        surface, bed = self.surface(points), work.bed.elevation(points)
+        depth = np.maximum(surface - bed, 0.0)
+        wet = depth > 0
+        top = np.where(wet, surface, -np.inf).max(axis=0)
+        unevenness = np.abs(np.maximum(top, bed) - np.maximum(surface, bed)).max(axis=0)
+        level = wet.any(axis=0) & (unevenness <= _ROUNDING * np.abs(surface).max(axis=0))
+
+        water = _planes.project(surface - work.bed.datum)
+        covered = wet.all(axis=0) & (water[0] >= work.ground[HIGH, chunk])
+        mean_depth = _planes.WEIGHTS @ depth
+        water[0] = np.where(covered, np.maximum(water[0] - work.ground[0, chunk], 0), mean_depth)
+        water[1:, ~covered] = 0.0
+        weights = np.where(wet.any(axis=0), depth, 1.0)
+        flows = [component(points) for component in self.velocity]
+        return (
+            np.stack([water, *(_planes.project(depth * flow) for flow in flows)])[:, : work.modes],
+            np.stack([_planes.WEIGHTS @ (weights * f) / (_planes.WEIGHTS @ weights) for f in flows]),
+            np.where(level, top, np.nan),
+            np.where(wet.any(axis=0), np.nan, surface.min(axis=0)),
+        )

@@ -1,0 +1,22 @@
+"""The compiled sweeps, and Python's view of the constants in layout.h."""
+
+from __future__ import annotations
+
+import functools
+from pathlib import Path
+
+from samoa_fd.toolkit import Library
+
+THIN = 1e-9  # m
+LOW, HIGH = -2, -1  # rows of `ground`
+SURFACE, FRACTION, BANK, SLOPED, MEAN_U, MEAN_V = range(6)  # rows of `wetness`
+PER_AREA = 0  # row of `shape`
+WALL, OPEN, INCOMING = range(3)
+KIND, STILL, STARTS_DRY, STILL_U, STILL_V, WAVE, OUTSIDE_COLUMNS = range(7)
+
+_SOURCES = "layout.h bed.c geometry.c settle.c fluxes.c transfer.c indicator.c"
+
+
+@functools.cache
+def sweeps(degree: int) -> Library:
+    return Library(*map(Path(__file__).with_name, _SOURCES.split()), DEGREE=degree)

@@ -1,0 +1,41 @@
+"""The range of levels for a run, where the user leaves it open."""
+
+from __future__ import annotations
+
+import math
+import os
+
+from samoa_fd import InputError
+from samoa_fd.toolkit import MAX_LEVEL, Field, Forest, whole
+
+_COARSEST_CELLS = 2**9
+_FINEST_CELLS = 2**17
+_BYTES_PER_CELL = {0: 450, 1: 850}  # the workspace and the forest
+
+
+def choose_levels(
+    forest: Forest, lowest: int | None, highest: int | None, bed: Field, degree: int, adapts: bool
+) -> tuple[int, int]:
+    """The two levels, checked. The default finest grid has no more cells than the bed has data."""
+    if lowest is not None:
+        lowest = whole("min_level", lowest, 0, MAX_LEVEL)
+    if highest is not None:
+        highest = whole("max_level", highest, lowest or 0, MAX_LEVEL)
+    roots = len(forest.roots.cell_vertices)
+    if lowest is None:
+        lowest = max(int(forest.level.min()), math.ceil(math.log2(_COARSEST_CELLS / roots)))
+        if highest is not None:
+            lowest = min(lowest, highest) if adapts else highest
+    if highest is None:
+        cells = float(_FINEST_CELLS)
+        if bed.pixel_area:
+            cells = min(cells, max(2 * forest.areas().sum() / bed.pixel_area, 2**4 * _COARSEST_CELLS))
+        highest = max(lowest, int(forest.level.max()), adapts * math.floor(math.log2(cells / roots)))
+
+    needed = roots * 2**lowest * _BYTES_PER_CELL[degree]
+    if needed > (memory := os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")):
+        raise InputError(
+            f"level {lowest} has {roots * 2**lowest:.3g} cells, which need {needed / 1e9:.3g} GB, "
+            f"and this machine has {memory / 1e9:.3g} GB; lower the minimum level"
+        )
+    return lowest, highest

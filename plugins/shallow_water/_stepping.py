@@ -1,0 +1,73 @@
+"""Strong-stability-preserving time steps: Euler's for degree 0, and Heun's for degree 1."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from samoa_fd import SimulationError
+
+from ._boundaries import Boundaries
+from ._engines import Engine
+from ._workspace import Workspace
+
+# The longest stable step is this times area over perimeter over wave speed. For degree 0 it makes
+# each new mean a convex combination of old states. For degree 1 it is the limit of the jump
+# penalty, whose strongest mode decays at twice the perimeter times speed over area.
+COURANT = {0: 2.0, 1: 1.0}
+
+_STAGES = {0: [(0.0, 0.0)], 1: [(0.0, 0.0), (1.0, 0.5)]}  # time within the step, and `keep`
+_MAX_HALVINGS = 30
+_MAX_SPEED = 1e5  # m/s: no flow of water comes near it, but one that blows up soon does
+
+
+class Stepper:
+    """Moves the workspace's state on in time."""
+
+    def __init__(self, work: Workspace, engine: Engine, boundaries: Boundaries, cfl: float) -> None:
+        self._work, self._engine, self._boundaries = work, engine, boundaries
+        self._courant = cfl * COURANT[work.degree]
+
+    def stable_step(self) -> float:
+        """The step that the waves inside the domain allow."""
+        return self._courant / self._work.report.rate
+
+    def step(self, time: float, until: float, manning: np.ndarray | None) -> tuple[float, float]:
+        """Returns the new time and the volume that came in. A failure leaves the state as it was."""
+        work, dt = self._work, min(self.stable_step(), until - time)
+        while dt * (rate := self._boundaries.rate(time, time + dt)) > self._courant * (1 + 1e-9):
+            dt = max(self._courant / rate, dt / 4)
+        # Waves may speed up within a step and drain a cell past empty. A shorter step mends that.
+        for _ in range(_MAX_HALVINGS):
+            if (inflow := self._attempt(time, dt, manning)) is not None:
+                return (until if dt == until - time else min(time + dt, until)), inflow
+            where = self._worst_place()
+            work.settle(work.state)
+            dt /= 2
+        raise SimulationError(f"the run blew up at t = {time:.9g} s, {where}")
+
+    def _attempt(self, time: float, dt: float, manning: np.ndarray | None) -> float | None:
+        work, stages = self._work, _STAGES[self._work.degree]
+        state, inflow = work.state, 0.0
+        for stage in stages:
+            offset, keep = stage
+            self._boundaries.set_time(time + offset * dt)
+            inflow += self._engine.stage(state, time + offset * dt, dt, keep)
+            if manning is not None and stage is stages[-1]:
+                self._engine.rub(manning, dt)
+            state = work.trial
+            report = work.settle(state)
+            if report.faults or not report.speed < _MAX_SPEED or time + dt == time:
+                return None
+        work.accept(report)
+        return inflow * dt / len(stages)
+
+    def _worst_place(self) -> str:
+        depth, qx, qy = self._work.planes(self._work.trial)[:, 0]
+        with np.errstate(all="ignore"):
+            speed = np.hypot(qx, qy) / np.maximum(depth, 1e-9)
+        cell = np.where((depth >= 0) & np.isfinite(depth), speed, np.inf).argmax()
+        x, y = self._work.forest.corners(cell).mean(axis=0)
+        return (
+            f"near x = {x:.6g}, y = {y:.6g}, where the depth became {depth[cell]:.3g} m and the "
+            f"speed {speed[cell]:.3g} m/s"
+        )

@@ -1,0 +1,138 @@
+"""The state and the scratch arrays of layout.h, reused from grid to grid."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from samoa_fd.toolkit import Forest
+
+from ._bed import Bed
+from ._layout import OUTSIDE_COLUMNS, sweeps
+
+_FOREST_ARRAYS = (
+    "root path level cell_vertices cell_edges edge_sides boundary_edges points"
+).split()
+_HEADROOM = 1.25  # so that a growing grid seldom needs new memory
+
+
+class Report(NamedTuple):
+    """What settle.c finds in a state."""
+
+    faults: float  # cells with a negative depth, or a value that is not finite
+    rate: float  # 1/s
+    speed: float  # m/s
+    least_depth: float
+    greatest_depth: float
+    amplitude: float  # m
+
+
+class Workspace:
+    """Arrays of rows that are longer than `cells`; only that many entries of each count.
+
+    `state` is the solution, and `trial` the room for the next one.
+    """
+
+    def __init__(self, forest: Forest, bed: Bed, degree: int, gravity: float) -> None:
+        self.bed, self.degree, self.gravity = bed, degree, gravity
+        self.modes = 1 + 2 * degree
+        self._sweeps = sweeps(degree)
+        self._room = (0, 0, 0)
+        self._report = np.zeros(len(Report._fields))
+        self.start_on(forest)
+
+    def call(self, name: str, *arguments: Any) -> Any:
+        """Runs a compiled sweep over the grid."""
+        return self._sweeps.call(name, self._struct, *arguments)
+
+    def start_on(self, forest: Forest) -> None:
+        """Takes up any forest, with a state that is still to be written."""
+        self._bind(forest)
+        self.call("lay_ground")
+
+    def move_to(self, forest: Forest) -> None:
+        """Carries the state to a forest that is one round of adaptation away, and settles it."""
+        old, old_state = self._struct, self.state
+        self.state, self.trial = self.trial, self.state
+        self.ground, self._spare_ground = self._spare_ground, self.ground
+        self._subtree, self._spare_subtree = self._spare_subtree, self._subtree
+        self._bind(forest)
+        self._sweeps.call("transfer", old, old_state, self._struct, self.state)
+        self.report = self.settle(self.state)
+
+    def settle(self, state: np.ndarray) -> Report:
+        """Limits a state, and fills `corners` and `wetness` from it."""
+        self.call("settle", state, self._report)
+        return Report(*self._report.tolist())
+
+    def accept(self, report: Report) -> None:
+        """Makes the settled trial the state."""
+        self.state, self.trial, self.report = self.trial, self.state, report
+
+    def planes(self, state: np.ndarray) -> np.ndarray:
+        """A view (3, modes, cells) of the water and the discharges in a state."""
+        return state.reshape(3, self.modes, -1)[..., : self.cells]
+
+    def corner_values(self) -> np.ndarray:
+        """A view (4, modes, cells) of depth, bed, u and v in the state that was settled last."""
+        return self._corners.reshape(4, self.modes, -1)[..., : self.cells]
+
+    def _bind(self, forest: Forest) -> None:
+        self.forest, self.cells = forest, forest.num_cells
+        sizes = self.cells, len(forest.edge_sides), len(forest.points)
+        if not all(room // 4 - 64 <= size <= room for size, room in zip(sizes, self._room, strict=True)):
+            self._allocate(*(_padded(size) for size in sizes))
+        self.outside = np.zeros((len(forest.boundary_edges), OUTSIDE_COLUMNS))
+        self._struct = self._sweeps.struct(
+            "Work",
+            cells=sizes[0],
+            edges=sizes[1],
+            vertices=sizes[2],
+            boundary_count=len(self.outside),
+            stride=self._room[0],
+            edge_stride=self._room[1],
+            gravity=self.gravity,
+            bed=self.bed.struct,
+            ground=self.ground,
+            subtree=self._subtree,
+            shape=self.shape,
+            corners=self._corners,
+            wetness=self.wetness,
+            outside=self.outside,
+            **self._scratch,
+            **{name: getattr(forest, name) for name in _FOREST_ARRAYS},
+        )
+        x0, x1, y0, y1 = forest.roots.box
+        self.call("measure", forest.roots.signed_areas, math.hypot(x1 - x0, y1 - y0))
+
+    def _allocate(self, cells: int, edges: int, vertices: int) -> None:
+        self._room = cells, edges, vertices
+        modes, ends = self.modes, self.degree + 1
+        self.state, self.trial = _rows(3 * modes, cells), _rows(3 * modes, cells)
+        self.ground, self._spare_ground = _rows(modes + 2, cells), _rows(modes + 2, cells)
+        self._subtree, self._spare_subtree = _rows(1, cells, np.int32), _rows(1, cells, np.int32)
+        self.shape, self.wetness = _rows(9, cells), _rows(6, cells)
+        self._corners = _rows(4 * modes, cells)
+        self._scratch = {
+            "edge_shape": _rows(4, edges),
+            "edge_corners": _rows(2 * ends, edges, np.int32),
+            "side_fluxes": _rows(3 * ends, cells, np.int32),
+            "fluxes": _rows(6 * ends, edges),
+            "at_vertices": _rows(vertices, 8),
+            "shore": _rows(1, cells + 1, np.int32),
+        }
+
+
+def _padded(size: int) -> int:
+    """A row length of an odd number of cache lines, so that rows do not evict each other."""
+    return int(size * _HEADROOM) // 16 * 16 + 24
+
+
+def _rows(count: int, length: int, dtype: type = np.float64) -> np.ndarray:
+    """Zeros that start on a cache line."""
+    size = count * length * np.dtype(dtype).itemsize
+    memory = np.zeros(size + 64, np.uint8)
+    start = -memory.ctypes.data % 64
+    return memory[start : start + size].view(dtype).reshape(count, length)

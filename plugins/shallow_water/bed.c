@@ -1,0 +1,140 @@
+/* The bed under a cell, and the relation that it gives between water volume and surface.
+
+   The relation is integrated exactly over the leaves of the bed, whatever the cell's level. A
+   parent therefore holds, at every surface height, just what its children hold. That is what lets
+   adaptation keep the volume, non-negative depths and a lake at rest, all at once. */
+
+typedef struct {
+    Plane plane;
+    double low, high;
+    int32_t children;
+} Ground;
+
+INLINE Ground planar_ground(Plane p)
+{
+    double low = smaller(smaller(p.tilt[0], p.tilt[1]), tilt_at(p, 2));
+    double high = larger(larger(p.tilt[0], p.tilt[1]), tilt_at(p, 2));
+    return (Ground){p, p.mean + low, p.mean + high, -1};
+}
+
+INLINE Ground node_ground(const Bed *bed, int64_t node)
+{
+    const double *n = bed->nodes + 5 * node;
+    return (Ground){load_plane(n, 1), n[3], n[4], bed->children[node]};
+}
+
+INLINE Ground child_ground(const Bed *bed, Ground parent, int second)
+{
+    if (parent.children >= 0) return node_ground(bed, parent.children + second);
+    return planar_ground(on_child(parent.plane, second));
+}
+
+static Ground find_ground(const Work *w, int64_t cell)
+{
+    Ground ground = node_ground(w->bed, w->root[cell]);
+    for (int level = 0; level < w->level[cell]; level++)
+        ground = child_ground(w->bed, ground, w->path[cell] >> (63 - level) & 1);
+    return ground;
+}
+
+INLINE Ground load_ground(const Work *w, int64_t cell)
+{
+    const double *g = w->ground + cell;
+    int64_t n = w->stride;
+    return (Ground){load_plane(g, n), g[LOW * n], g[HIGH * n], w->subtree[cell]};
+}
+
+INLINE void store_ground(const Work *w, int64_t cell, Ground ground)
+{
+    store_plane(w->ground + cell, w->stride, ground.plane);
+    w->ground[LOW * w->stride + cell] = ground.low;
+    w->ground[HIGH * w->stride + cell] = ground.high;
+    w->subtree[cell] = ground.children;
+}
+
+/* Level water over some ground: its mean depth, and the fraction of the area that it covers. */
+typedef struct {
+    double surface, depth, fraction;
+} Pool;
+
+/* How far a plane's middle corner lies above its lowest. */
+INLINE double first_rise(Ground g)
+{
+    double a = g.plane.tilt[0], b = g.plane.tilt[1];
+    double middle = larger(smaller(a, b), smaller(larger(a, b), tilt_at(g.plane, 2)));
+    return larger(0, g.plane.mean + middle - g.low);
+}
+
+static Pool pool_at(const Bed *bed, Ground g, double surface)
+{
+    if (surface <= g.low) return (Pool){surface, 0, 0};
+    if (surface >= g.high) return (Pool){surface, larger(0, surface - g.plane.mean), 1};
+    if (g.children >= 0) {
+        Pool a = pool_at(bed, node_ground(bed, g.children), surface);
+        Pool b = pool_at(bed, node_ground(bed, g.children + 1), surface);
+        return (Pool){surface, 0.5 * (a.depth + b.depth), 0.5 * (a.fraction + b.fraction)};
+    }
+    /* A tilted triangle (Begnudelli and Sanders 2006), arranged so that nothing cancels. */
+    double relief = g.high - g.low, rise = first_rise(g), height = surface - g.low;
+    if (height <= rise) {
+        double fraction = height * height / (rise * relief);
+        return (Pool){surface, fraction * height / 3, fraction};
+    }
+    double over = height - rise, part = over / (relief - rise);
+    return (Pool){surface, (rise * (rise / 3 + over) + over * over * (1 - part / 3)) / relief,
+                  (rise + over * (2 - part)) / relief};
+}
+
+/* The level water that has a given mean depth, above 0. */
+static Pool pool_holding(const Bed *bed, Ground g, double depth)
+{
+    double surface = g.plane.mean + depth;
+    if (surface >= g.high) return (Pool){surface, depth, 1};
+    if (g.children < 0) {
+        double relief = g.high - g.low, rise = first_rise(g), cube = 3 * depth * rise * relief;
+        if (cube < rise * rise * rise) {
+            double height = cbrt(cube);
+            return (Pool){g.low + height, depth, 3 * depth / height};
+        }
+        surface = smaller(surface, g.low + rise + sqrt(1.5 * depth * relief));
+    }
+    /* Depth is convex in the surface, so Newton's method falls to it without overshooting. */
+    Pool pool = pool_at(bed, g, surface);
+    for (int iteration = 0; iteration < 200 && pool.fraction > 0; iteration++) {
+        double fall = (pool.depth - depth) / pool.fraction;
+        if (!(pool.surface - fall < pool.surface) || fall < 1e-15 * (pool.surface - g.low)) break;
+        Pool lower = pool_at(bed, g, pool.surface - fall);
+        if (lower.fraction == 0) return (Pool){lower.surface, depth, pool.fraction};
+        pool = lower;
+    }
+    return (Pool){pool.surface, depth, pool.fraction > 0 ? pool.fraction : 1};
+}
+
+/* Fills in all of the bed from its leaves' planes. Children come after their parents. */
+void summarise_bed(Bed *bed, int64_t count)
+{
+    for (int64_t node = count - 1; node >= 0; node--) {
+        Ground g = node_ground(bed, node);
+        if (g.children < 0) {
+            g = planar_ground(g.plane);
+        } else {
+            Ground a = node_ground(bed, g.children), b = node_ground(bed, g.children + 1);
+            g = (Ground){on_parent(a.plane, b.plane), smaller(a.low, b.low), larger(a.high, b.high)};
+        }
+        double *n = bed->nodes + 5 * node;
+        store_plane(n, 1, g.plane);
+        n[3] = g.low, n[4] = g.high;
+    }
+}
+
+void lay_ground(const Work *w)
+{
+    for (int64_t cell = 0; cell < w->cells; cell++) store_ground(w, cell, find_ground(w, cell));
+}
+
+/* Each cell's mean depth under level water. */
+void flood(const Work *w, const double *surface, double *depth)
+{
+    for (int64_t cell = 0; cell < w->cells; cell++)
+        depth[cell] = pool_at(w->bed, load_ground(w, cell), surface[cell]).depth;
+}

@@ -1,0 +1,66 @@
+"""The table of probes that a user gives, and the series that a run writes for them."""
+
+from __future__ import annotations
+
+import csv
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from samoa_fd._errors import InputError
+from samoa_fd.io._tables import parse_table
+from samoa_fd.io._text import read_lines
+
+_COLUMNS = {
+    "name": ("id", "label", "gauge", "probe", "station"),
+    "x": ("easting", "east"),
+    "y": ("northing", "north"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Probes:
+    """Named points."""
+
+    names: list[str]
+    points: np.ndarray  # (probes, 2)
+    lines: list[int]  # where each stands in its file
+
+
+def read_probes(path: Path) -> Probes:
+    """A table `name,x,y`."""
+    table = parse_table(read_lines(path), path)
+    name, *position = table.columns(_COLUMNS)
+    names = [cells[name] for _, cells in table.rows]
+    uses = Counter(["time", *names])
+    for (number, _), text in zip(table.rows, names, strict=True):
+        if not text or uses[text] > 1:
+            problem = f"the name '{text}' is used twice" if text else "the probe has no name"
+            raise InputError(f"{path}, line {number}: {problem}; give each probe its own")
+    points = np.ascontiguousarray(table.numbers(position, finite=2).T)
+    return Probes(names, points, [number for number, _ in table.rows])
+
+
+class ProbeSeries:
+    """A CSV file that grows by a row at a time, so that a run that dies keeps its rows."""
+
+    def __init__(self, path: Path, names: Sequence[str]) -> None:
+        self._file = path.open("w", encoding="utf-8", newline="", buffering=1)
+        self._writer = csv.writer(self._file, lineterminator="\n")
+        self._writer.writerow(["time", *map(_as_text, names)])
+        self.rows: list[list[float]] = []
+
+    def append(self, time: float, values: np.ndarray) -> None:
+        self.rows.append([time, *values.tolist()])
+        self._writer.writerow(self.rows[-1])
+
+    def close(self) -> None:
+        self._file.close()
+
+
+def _as_text(name: str) -> str:
+    """Keeps a spreadsheet from running a name as a formula."""
+    return "'" + name if name.startswith(("=", "+", "-", "@")) else name

@@ -1,0 +1,83 @@
+"""The options that every plugin shares, and the grid that they describe."""
+
+from __future__ import annotations
+
+import math
+
+from samoa_fd._errors import InputError
+from samoa_fd.forest._forest import MAX_LEVEL
+from samoa_fd.grid._mesh_files import read_grid
+from samoa_fd.grid._sierpinski import SierpinskiGrid
+from samoa_fd.io._raster import Box
+from samoa_fd.run._options import Option, Settings, box, flag, integer, number, path, several
+
+_LEVEL = integer(0, MAX_LEVEL)
+_CHOSEN = "the plugin chooses"
+
+COMMON_OPTIONS = (
+    Option("samoa_mesh", path, "Roots from a mesh file"),
+    Option(
+        "samoa_box",
+        box,
+        "Roots from the rectangle x0,x1,y0,y1; ids 1 west, 2 east, 3 south, 4 north",
+        unit="m",
+        absent="the main raster's extent",
+    ),
+    Option(
+        "samoa_roots",
+        several(integer(1), "nx,ny"),
+        "The rectangle's blocks nx,ny, of two roots each",
+        absent="near-square blocks",
+    ),
+    Option("samoa_min_level", _LEVEL, "Fewest bisections below a root", absent=_CHOSEN),
+    Option("samoa_max_level", _LEVEL, "Most bisections below a root", absent=_CHOSEN),
+    Option("samoa_degree", integer(0), "Polynomial degree", absent=_CHOSEN),
+    Option("samoa_end_time", number(0), "When to stop", unit="s"),
+    Option("samoa_max_steps", integer(0), "Stop after this many steps"),
+    Option("samoa_adapt_every", integer(0), "Steps between adaptations; 0 is never", absent=_CHOSEN),
+    Option("samoa_probes", path, "A table name,x,y of the points for probes.csv"),
+    Option(
+        "samoa_probe_interval",
+        number(positive=True),
+        "Time between the rows of probes.csv",
+        unit="s",
+        absent="every step",
+    ),
+    Option("samoa_output_dir", path, "Where results go", absent="a new numbered folder"),
+    Option(
+        "samoa_output_interval",
+        number(0),
+        "Time between ParaView snapshots; 0 is no snapshots or pictures",
+        unit="s",
+        absent="the last only",
+    ),
+    Option("samoa_overwrite", flag, "Replace earlier results in the output folder", "false"),
+)
+
+
+def root_grid(settings: Settings, extent: Box | None = None) -> SierpinskiGrid:
+    """The roots that the options give. `extent` is that of the plugin's main raster."""
+    if settings["samoa_mesh"]:
+        for other in ("samoa_box", "samoa_roots"):
+            if settings[other]:
+                raise settings.error(other, "-samoa_mesh gives the roots too; leave one out")
+        try:
+            return read_grid(settings["samoa_mesh"])
+        except InputError as error:
+            raise settings.error("samoa_mesh", error) from None
+    if not (rectangle := settings["samoa_box"] or extent):
+        raise InputError("there is no domain; give -samoa_box x0,x1,y0,y1 or -samoa_mesh FILE")
+    x0, x1, y0, y1 = settings["samoa_box"] = rectangle
+    try:
+        nx, ny = settings["samoa_roots"] = settings["samoa_roots"] or _blocks(x1 - x0, y1 - y0)
+        return SierpinskiGrid.rectangle(nx, ny, x1 - x0, y1 - y0, origin=(x0, y0))
+    except InputError as error:
+        raise InputError(f"-samoa_box and -samoa_roots: {error}") from None
+
+
+def _blocks(width: float, height: float) -> tuple[int, int]:
+    """The fewest blocks whose sides differ by a tenth at most."""
+    ratio = min(max(width / height, height / width), 2.0**20)
+    across = next(n for n in range(1, 7) if abs(math.log(round(n * ratio) / (n * ratio))) < 0.1)
+    along = round(across * ratio)
+    return (along, across) if width >= height else (across, along)

@@ -1,0 +1,47 @@
+"""A progress bar on a terminal, and plain lines elsewhere."""
+
+from __future__ import annotations
+
+import sys
+from time import perf_counter
+
+from tqdm import tqdm
+
+from samoa_fd.run._simulation import Simulation
+
+_BAR_SECONDS = 0.1
+_LINE_SECONDS = 60.0  # a line also comes with every tenth of the run
+
+
+class Progress:
+    """Follows a simulation towards whichever of its two limits is nearer."""
+
+    def __init__(self, simulation: Simulation, end_time: float, max_steps: float) -> None:
+        self._simulation = simulation
+        self._limits = end_time, max_steps
+        self._shown_at = perf_counter()
+        self._tenths = 0
+        self._bar = None
+        if sys.stderr.isatty():
+            self._bar = tqdm(total=1, bar_format="{percentage:3.0f}%|{bar}| {desc}, {remaining} left")
+
+    def update(self) -> None:
+        simulation, (end_time, max_steps) = self._simulation, self._limits
+        done = min(1.0, max(simulation.time / end_time, simulation.steps / max_steps))
+        wait = _LINE_SECONDS if self._bar is None else _BAR_SECONDS
+        if int(10 * done) == self._tenths and perf_counter() - self._shown_at < wait:
+            return
+        self._tenths, self._shown_at = int(10 * done), perf_counter()
+        state = (
+            f"t = {simulation.time:.4g} s, step {simulation.steps:,}, "
+            f"{simulation.grid.num_cells:,} cells"
+        )
+        if self._bar is None:
+            print(f"{int(100 * done):3d}%  {state}", flush=True)
+        else:
+            self._bar.n = done
+            self._bar.set_description_str(state)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
