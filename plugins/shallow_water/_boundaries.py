@@ -11,7 +11,7 @@ from samoa_fd import InputError
 from samoa_fd.toolkit import Field, FieldLike, Forest, as_field
 
 from ._initial import InitialWater
-from ._layout import INCOMING, KIND, OPEN, STARTS_DRY, STILL, STILL_U, STILL_V, WAVE
+from ._layout import INCIDENT, KIND, LEVEL, OPEN, STARTS_DRY, STILL, STILL_U, STILL_V, WAVE
 from ._workspace import Workspace
 
 
@@ -27,10 +27,11 @@ class Boundaries:
     """Keeps the workspace's `outside` up to date. Sides that are not named are walls."""
 
     def __init__(
-        self, forest: Forest, conditions: Mapping[int, FieldLike], initial: InitialWater
+        self, forest: Forest, conditions: Mapping[int, FieldLike], initial: InitialWater, absorbing: bool
     ) -> None:
         roots = forest.roots
         self._initial = initial
+        self._wave_kind = INCIDENT if absorbing else LEVEL
         self._waves: dict[int, Field] = {}
         self._root_edges: dict[int, np.ndarray] = {}  # for each side that is no wall, a mask
         for tag, condition in conditions.items():
@@ -69,7 +70,7 @@ class Boundaries:
         outside = self._work.outside
         for wave, rows, points in self._sides:
             running = wave.span[0] <= time <= wave.span[1]
-            outside[rows, KIND] = INCOMING if running else OPEN
+            outside[rows, KIND] = self._wave_kind if running else OPEN
             if running:
                 outside[rows, WAVE] = wave(points, time) - self._work.bed.datum
 
@@ -78,7 +79,7 @@ class Boundaries:
         if not self._root_edges:
             return 0.0
         for rows, _, highest in self._extremes(start, end):
-            self._work.outside[rows, KIND] = INCOMING
+            self._work.outside[rows, KIND] = self._wave_kind
             self._work.outside[rows, WAVE] = highest
         return float(self._work.call("boundary_rate"))
 

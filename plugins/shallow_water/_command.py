@@ -34,6 +34,12 @@ _OPTIONS = (
         "wall",
         "m",
     ),
+    Option(
+        "sw_absorbing",
+        toolkit.flag,
+        "Incoming surfaces are not imposed: outgoing waves add to them and leave",
+        "false",
+    ),
     Option("sw_flux", choice("hll", "rusanov"), "hll or rusanov", "hll"),
     Option("sw_engine", choice("kernel", "ufl"), "kernel (compiled) or ufl (forms)", "kernel"),
     Option("sw_cfl", _POSITIVE, "The time step, as a share of the longest stable one", "0.9"),
@@ -42,7 +48,7 @@ _OPTIONS = (
     Option("sw_runup_depth", _POSITIVE, "The least depth that counts for run-up", "0.001", "m"),
 )
 _FIELDS = ("surface", "velocity_x", "velocity_y", "manning")
-_PLAIN = ("bed_is_depth", "gravity", "flux", "engine", "cfl", "tolerance", "runup_box", "runup_depth")
+_PLAIN = ("bed_is_depth", "absorbing", "gravity", "flux", "engine", "cfl", "tolerance", "runup_box", "runup_depth")
 _CHOSEN = ("min_level", "max_level", "adapt_every")
 
 

@@ -12,10 +12,11 @@ from samoa_fd import SierpinskiGrid
 from samoa_fd.toolkit import numbering_of
 
 from . import _forms
-from ._layout import BANK, FRACTION, OUTSIDE_COLUMNS, PER_AREA, SLOPED
+from ._layout import BANK, FRACTION, MEAN_U, MEAN_V, OUTSIDE_COLUMNS, PER_AREA, SLOPED
 from ._workspace import Workspace
 
 Source = Callable[[Any, Any, Any, Any], Any]
+_SHORE_ROWS = [FRACTION, BANK, MEAN_U, MEAN_V]
 
 
 class Engine(Protocol):
@@ -66,13 +67,14 @@ class FormEngine:
             return fd.Function(fd.VectorFunctionSpace(mesh, family, degree, dim=components))
 
         self._numbering = numbering_of(grid)
-        self._corners, self._shore = function("DG", degree, 4), function("DG", 0, 2)
+        self._corners, self._shore = function("DG", degree, 4), function("DG", 0, 4)
         self._outside = function("HDiv Trace", 0, OUTSIDE_COLUMNS)
         self._means = function("DG", 0, 4)
         self._factor = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
 
         depth, bed, u, v = self._corners
-        water = _forms.Water(depth, bed, fd.as_vector([u, v]), *self._shore)
+        fraction, bank, *mean = self._shore
+        water = _forms.Water(depth, bed, fd.as_vector([u, v]), fraction, bank, fd.as_vector(mean))
         test = fd.TestFunction(fd.VectorFunctionSpace(mesh, "DG", degree, dim=3))
         scheme = _forms.Scheme(self._gravity, self._flux, degree)
         self._rate = scheme.inner_terms(water, test)
@@ -90,7 +92,7 @@ class FormEngine:
         outside[forest.edge_sides[forest.boundary_edges, 0]] = work.outside
         numbering.write(self._outside, outside.reshape(work.cells, 3, -1))
         numbering.write(self._corners, work.corner_values().T)
-        numbering.write(self._shore, work.wetness[[FRACTION, BANK], None, : work.cells].T)
+        numbering.write(self._shore, work.wetness[_SHORE_ROWS, None, : work.cells].T)
         self._time.assign(time)
 
         exchange = numbering.read(fd.assemble(self._exchange)).T

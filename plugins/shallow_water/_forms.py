@@ -17,7 +17,7 @@ from typing import Any
 import ufl
 from ufl import as_vector, conditional, dot, grad, inner, max_value, min_value, sqrt
 
-from ._layout import INCOMING, KIND, STARTS_DRY, STILL, STILL_U, STILL_V, THIN, WALL, WAVE
+from ._layout import KIND, LEVEL, OPEN, STARTS_DRY, STILL, STILL_U, STILL_V, THIN, WALL, WAVE
 
 Expression = Any
 
@@ -31,6 +31,7 @@ class Water:
     velocity: Expression  # m/s
     fraction: Expression
     bank: Expression  # m
+    mean_velocity: Expression  # m/s
 
     def on(self, side: str) -> Water:
         """As seen from one side of an inner edge."""
@@ -71,16 +72,20 @@ class Scheme:
         return inner(gain, test) * ufl.ds(degree=2 * self.degree)
 
     def beyond(self, inside: Water, outside: Expression, normal: Expression) -> Water:
-        """The water as it was at the start, with any incoming surface on it as a simple wave."""
+        """The water just beyond a side that is no wall; `beyond` in fluxes.c gives the reasons."""
+        g, kind = self.gravity, outside[KIND]
         still = max_value(0, outside[STILL] - inside.bed)
         still = conditional(outside[STARTS_DRY] > 0, min_value(still, inside.depth), still)
-        wave = max_value(0, outside[WAVE] - inside.bed)
-        depth = conditional(ufl.eq(outside[KIND], INCOMING), wave, still)
-        celerity = sqrt(self.gravity * depth)
-        inwards = 2 * (celerity - sqrt(self.gravity * still))
-        inwards = max_value(-celerity, min_value(inwards, celerity))
-        velocity = as_vector([outside[STILL_U], outside[STILL_V]]) - inwards * normal
-        return replace(inside, depth=depth, velocity=velocity, fraction=1.0)
+        at_start = dot(as_vector([outside[STILL_U], outside[STILL_V]]), normal)
+        depth = conditional(ufl.eq(kind, OPEN), still, max_value(0, outside[WAVE] - inside.bed))
+        invariant = conditional(
+            ufl.eq(kind, LEVEL),
+            dot(inside.velocity, normal) + 2 * sqrt(g * max_value(0, inside.depth)),
+            at_start + 2 * sqrt(g * still),
+        )
+        outwards = max_value(invariant - 2 * sqrt(g * depth), min_value(at_start, -sqrt(g * depth)))
+        slip = inside.mean_velocity - dot(inside.mean_velocity, normal) * normal
+        return replace(inside, depth=depth, velocity=outwards * normal + slip, fraction=1.0)
 
     def edge_gains(self, left: Water, right: Water, normal: Expression) -> list[Expression]:
         """What each side gains per length of edge.

@@ -12,7 +12,7 @@ from ._workspace import Workspace
 # The tolerance, over amplitude and over the square root of the finest cell's size relative to
 # the domain. With that root, a smooth wave takes about as many cells as a bore at the finest
 # level does, and results converge as the finest level rises.
-_TOLERANCE = {0: 0.3, 1: 1.5}
+_TOLERANCE = {0: 0.3, 1: 3.0}
 _MEMORY = 0.25  # the amplitude does not fall below this share of its peak
 _FILM = 0.02  # of the tolerance: shallower water is not worth following
 _RING = 0.7  # the width of a ring of cells, in shorter sides of a cell

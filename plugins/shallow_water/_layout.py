@@ -8,10 +8,12 @@ from pathlib import Path
 from samoa_fd.toolkit import Library
 
 THIN = 1e-9  # m
+CHUNK = 512
+FACES = 3 * CHUNK + 2
 LOW, HIGH = -2, -1  # rows of `ground`
 SURFACE, FRACTION, BANK, SLOPED, MEAN_U, MEAN_V = range(6)  # rows of `wetness`
 PER_AREA = 0  # row of `shape`
-WALL, OPEN, INCOMING = range(3)
+WALL, OPEN, LEVEL, INCIDENT = range(4)
 KIND, STILL, STARTS_DRY, STILL_U, STILL_V, WAVE, OUTSIDE_COLUMNS = range(7)
 
 _SOURCES = "layout.h bed.c geometry.c settle.c fluxes.c transfer.c indicator.c"

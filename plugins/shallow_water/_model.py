@@ -33,6 +33,7 @@ class ShallowWater(toolkit.Simulation):
 
     A field is a number, a formula, a file, or a function of the arrays `(x, y)` or `(x, y, t)`.
     `boundaries` maps ids to "wall" (the default), "open", or a field that is the incoming surface.
+    That surface is imposed; with `absorbing`, outgoing waves add to it and leave.
     `source(depth, velocity, x, t)` gives UFL terms that are added to the rates of depth and of the
     two discharges; it needs `engine="ufl"`. docs/shallow-water.md has the rest.
     """
@@ -52,6 +53,7 @@ class ShallowWater(toolkit.Simulation):
         manning: FieldLike = 0.0,
         gravity: float = 9.81,
         boundaries: Mapping[int, FieldLike] | None = None,
+        absorbing: bool = False,
         source: Source | None = None,
         degree: int = 1,
         flux: str = "hll",
@@ -78,7 +80,7 @@ class ShallowWater(toolkit.Simulation):
         self._manning_field = _steady(field(manning, "manning"))
         velocity = field(velocity_x, "velocity_x"), field(velocity_y, "velocity_y")
         initial = InitialWater(field(surface, "surface"), velocity)
-        self._boundaries = Boundaries(forest, boundaries or {}, initial)
+        self._boundaries = Boundaries(forest, boundaries or {}, initial, absorbing)
         self._records = _output.Records(runup_box, runup_depth)
         levels = choose_levels(forest, min_level, max_level, bed, degree, bool(every))
         self.min_level, self.max_level = levels

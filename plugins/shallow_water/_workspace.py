@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
+import mmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +12,7 @@ import numpy as np
 from samoa_fd.toolkit import Forest
 
 from ._bed import Bed
-from ._layout import OUTSIDE_COLUMNS, sweeps
+from ._layout import CHUNK, FACES, OUTSIDE_COLUMNS, sweeps
 
 _FOREST_ARRAYS = (
     "root path level cell_vertices cell_edges edge_sides boundary_edges points"
@@ -39,7 +41,7 @@ class Workspace:
         self.bed, self.degree, self.gravity = bed, degree, gravity
         self.modes = 1 + 2 * degree
         self._sweeps = sweeps(degree)
-        self._room = (0, 0, 0)
+        self._room = (0, 0)
         self._report = np.zeros(len(Report._fields))
         self.start_on(forest)
 
@@ -76,23 +78,24 @@ class Workspace:
         return state.reshape(3, self.modes, -1)[..., : self.cells]
 
     def corner_values(self) -> np.ndarray:
-        """A view (4, modes, cells) of depth, bed, u and v in the state that was settled last."""
-        return self._corners.reshape(4, self.modes, -1)[..., : self.cells]
+        """Depth, bed, u and v as (4, modes, cells), in the state that was settled last."""
+        values = self._corners.reshape(self.modes, -1, 4)[:, : self.cells].transpose(2, 0, 1).copy()
+        values[0] = np.abs(values[0])
+        return values
 
     def _bind(self, forest: Forest) -> None:
         self.forest, self.cells = forest, forest.num_cells
-        sizes = self.cells, len(forest.edge_sides), len(forest.points)
-        if not all(room // 4 - 64 <= size <= room for size, room in zip(sizes, self._room, strict=True)):
+        sizes = self.cells, len(forest.points)
+        if not all(room // 4 - 64 <= size < room for size, room in zip(sizes, self._room, strict=True)):
             self._allocate(*(_padded(size) for size in sizes))
         self.outside = np.zeros((len(forest.boundary_edges), OUTSIDE_COLUMNS))
         self._struct = self._sweeps.struct(
             "Work",
             cells=sizes[0],
-            edges=sizes[1],
-            vertices=sizes[2],
+            vertices=sizes[1],
             boundary_count=len(self.outside),
             stride=self._room[0],
-            edge_stride=self._room[1],
+            face_stride=3 * self._room[0],
             gravity=self.gravity,
             bed=self.bed.struct,
             ground=self.ground,
@@ -107,21 +110,23 @@ class Workspace:
         x0, x1, y0, y1 = forest.roots.box
         self.call("measure", forest.roots.signed_areas, math.hypot(x1 - x0, y1 - y0))
 
-    def _allocate(self, cells: int, edges: int, vertices: int) -> None:
-        self._room = cells, edges, vertices
-        modes, ends = self.modes, self.degree + 1
-        self.state, self.trial = _rows(3 * modes, cells), _rows(3 * modes, cells)
-        self.ground, self._spare_ground = _rows(modes + 2, cells), _rows(modes + 2, cells)
-        self._subtree, self._spare_subtree = _rows(1, cells, np.int32), _rows(1, cells, np.int32)
-        self.shape, self.wetness = _rows(9, cells), _rows(6, cells)
-        self._corners = _rows(4 * modes, cells)
+    def _allocate(self, cells: int, vertices: int) -> None:
+        self._room = cells, vertices
+        modes, ends, faces = self.modes, self.degree + 1, 3 * cells
+        rows = _Arena(400 * (1 + modes) * cells + 64 * vertices + 2**19).rows
+        self.state, self.trial = rows(3 * modes, cells), rows(3 * modes, cells)
+        self.ground, self._spare_ground = rows(modes + 2, cells), rows(modes + 2, cells)
+        self._subtree, self._spare_subtree = rows(1, cells, np.int32), rows(1, cells, np.int32)
+        self.shape, self.wetness = rows(9, cells), rows(6, cells)
+        self._corners = rows(4 * modes, cells)
         self._scratch = {
-            "edge_shape": _rows(4, edges),
-            "edge_corners": _rows(2 * ends, edges, np.int32),
-            "side_fluxes": _rows(3 * ends, cells, np.int32),
-            "fluxes": _rows(6 * ends, edges),
-            "at_vertices": _rows(vertices, 8),
-            "shore": _rows(1, cells + 1, np.int32),
+            "first_face": rows(1, cells // CHUNK + 2, np.int32),
+            "face_side": rows(1, faces, np.int32),
+            "face_shape": rows(3, faces),
+            "face_corners": rows(2 * ends, faces, np.int32),
+            "side_fluxes": rows(3 * ends, cells, np.uint16),
+            "fluxes": rows(8 * ends, FACES),
+            "at_vertices": rows(vertices, 8),
         }
 
 
@@ -130,9 +135,23 @@ def _padded(size: int) -> int:
     return int(size * _HEADROOM) // 16 * 16 + 24
 
 
-def _rows(count: int, length: int, dtype: type = np.float64) -> np.ndarray:
-    """Zeros that start on a cache line."""
-    size = count * length * np.dtype(dtype).itemsize
-    memory = np.zeros(size + 64, np.uint8)
-    start = -memory.ctypes.data % 64
-    return memory[start : start + size].view(dtype).reshape(count, length)
+class _Arena:
+    """Zeroed arrays on huge pages, since a sweep reads dozens of rows at once.
+
+    Memory that is never touched costs nothing, so `size` may be generous.
+    """
+
+    def __init__(self, size: int) -> None:
+        try:
+            memory = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
+        except OSError as error:
+            raise MemoryError from error
+        with contextlib.suppress(AttributeError, OSError):  # not every system has them
+            memory.madvise(mmap.MADV_HUGEPAGE)
+        self._free = np.frombuffer(memory, np.uint8)
+
+    def rows(self, count: int, length: int, dtype: type = np.float64) -> np.ndarray:
+        """An array that starts on a cache line."""
+        size = count * length * np.dtype(dtype).itemsize
+        array, self._free = self._free[:size], self._free[-(-size // 64) * 64 :]
+        return array.view(dtype).reshape(count, length)

@@ -1,114 +1,107 @@
 /* What the sweeps need to know of a new grid, worked out once. */
 
-static void measure_cells(const Work *work, const double *root_areas, double diameter)
+/* Each side's normal points outwards, and is as long as the side. */
+static void measure_cells(const Work *work, const double *root_areas, double diameter,
+                          double *own_stiffness)
 {
     const Work w = *work;
     const int64_t n = w.stride;
-    INDEPENDENT
-    for (int64_t cell = 0; cell < w.cells; cell++) {
-        /* (-2) to the power of the level: a bisection halves the area and reverses the corners. */
-        uint64_t level = w.level[cell], bits = level << 63 | (1023 + level) << 52;
-        double scale;
-        memcpy(&scale, &bits, 8);
-        w.shape[PER_AREA * n + cell] = scale / root_areas[w.root[cell]];
-    }
-    INDEPENDENT
-    for (int64_t cell = 0; cell < w.cells; cell++) {
-        double *shape = w.shape + cell, x[3], y[3], perimeter = 0;
-        double turn = copysign(1, shape[PER_AREA * n]), per_area = fabs(shape[PER_AREA * n]);
-        UNROLLED
-        for (int k = 0; k < 3; k++) {
-            int64_t vertex = w.cell_vertices[3 * cell + k];
-            x[k] = w.points[2 * vertex], y[k] = w.points[2 * vertex + 1];
+    for (int64_t start = 0; start < w.cells; start += BLOCK) {
+        const int64_t count = piece(start, w.cells, BLOCK);
+        Vector corners[3][BLOCK];
+        double root_area[BLOCK];
+        for (int64_t i = 0; i < count; i++) {
+            root_area[i] = root_areas[w.root[start + i]];
+            UNROLLED
+            for (int k = 0; k < 3; k++)
+                corners[k][i] = ((const Vector *)w.points)[w.cell_vertices[3 * (start + i) + k]];
         }
-        UNROLLED
-        for (int k = 0; k < 3; k++) {
-            double dx = x[(k + 2) % 3] - x[(k + 1) % 3], dy = y[(k + 2) % 3] - y[(k + 1) % 3];
-            shape[(NORMALS + 2 * k) * n] = turn * dy; /* outwards, and as long as the side */
-            shape[(NORMALS + 2 * k + 1) * n] = -turn * dx;
-            perimeter += sqrt(dx * dx + dy * dy);
-        }
-        shape[PER_AREA * n] = per_area;
-        shape[STIFFNESS * n] = perimeter * per_area;
-        /* The limiter's tolerance, as size to the power 1.5: it vanishes beside a shock's jump,
-           but not beside the overshoot of a smooth crest, which goes as size squared. */
-        double size = 1 / (diameter * sqrt(per_area));
-        if (DEGREE) shape[SLACK * n] = 2 * size * sqrt(size);
-    }
-}
-
-static void measure_edges(const Work *work)
-{
-    const Work w = *work;
-    const int32_t n = w.stride;
-    const int64_t m = w.edge_stride;
-    INDEPENDENT
-    for (int64_t edge = 0; edge < w.edges; edge++) {
-        /* A boundary edge faces its own cell here; fluxes.c then puts that right. */
-        int32_t left = w.edge_sides[2 * edge], right = w.edge_sides[2 * edge + 1];
-        right = right < 0 ? left : right;
-        int32_t cell[2] = {(uint32_t)left / 3, (uint32_t)right / 3};
-        int32_t side[2] = {left - 3 * cell[0], right - 3 * cell[1]}, start[2], end[2];
-        UNROLLED
-        for (int i = 0; i < 2; i++) {
-            start[i] = side[i] == 2 ? 0 : side[i] + 1;
-            end[i] = side[i] == 0 ? 2 : side[i] - 1;
-        }
-        if (DEGREE) {
-            int32_t same = w.cell_vertices[3 * cell[0] + start[0]] ==
-                           w.cell_vertices[3 * cell[1] + start[1]];
-            w.edge_corners[edge] = start[0] * n + cell[0];
-            w.edge_corners[m + edge] = end[0] * n + cell[0];
-            w.edge_corners[2 * m + edge] = (same ? start[1] : end[1]) * n + cell[1];
-            w.edge_corners[3 * m + edge] = (same ? end[1] : start[1]) * n + cell[1];
-        } else {
-            w.edge_corners[edge] = cell[0], w.edge_corners[m + edge] = cell[1];
-        }
-        const double *normals = w.shape + NORMALS * w.stride;
-        const double *stiffness = w.shape + STIFFNESS * w.stride;
-        int32_t at = 2 * side[0] * n + cell[0];
-        double x = normals[at], y = normals[at + n], length = sqrt(x * x + y * y);
-        w.edge_shape[NORMAL_X * m + edge] = x / length;
-        w.edge_shape[NORMAL_Y * m + edge] = y / length;
-        w.edge_shape[LENGTH * m + edge] = length;
-        w.edge_shape[EDGE_STIFFNESS * m + edge] = larger(stiffness[cell[0]], stiffness[cell[1]]);
-    }
-}
-
-static void link_cells(const Work *work)
-{
-    const Work w = *work;
-    const int64_t n = w.stride;
-    const int32_t m = w.edge_stride;
-    const double *edge_stiffness = w.edge_shape + EDGE_STIFFNESS * w.edge_stride;
-    INDEPENDENT
-    for (int32_t cell = 0; cell < (int32_t)w.cells; cell++) {
-        /* A cell's waves also run into its neighbours, so the smallest of them sets its step. */
-        double stiffness = 0;
-        UNROLLED
-        for (int k = 0; k < 3; k++) {
-            int32_t edge = w.cell_edges[3 * (int64_t)cell + k];
-            int32_t right = w.edge_sides[2 * edge] != 3 * cell + k;
-            stiffness = larger(stiffness, edge_stiffness[edge]);
-            if (!DEGREE) {
-                w.side_fluxes[k * n + cell] = right * m + edge;
-                continue;
+        INDEPENDENT
+        for (int64_t i = 0; i < count; i++) {
+            /* 2 to the power of the level, negated if that is odd: bisection reverses corners. */
+            uint64_t level = w.level[start + i], bits = level << 63 | (1023 + level) << 52;
+            double per_area = from_bits(bits) / root_area[i], turn = copysign(1, per_area);
+            double *shape = w.shape + start + i, perimeter = 0;
+            UNROLLED
+            for (int k = 0; k < 3; k++) {
+                const Vector *a = &corners[(k + 1) % 3][i], *b = &corners[(k + 2) % 3][i];
+                double x = turn * (b->y - a->y), y = turn * (a->x - b->x);
+                shape[(NORMALS + 2 * k) * n] = x, shape[(NORMALS + 2 * k + 1) * n] = y;
+                perimeter += sqrt(x * x + y * y);
             }
-            int32_t start = (k + 1) % 3 * (int32_t)n + cell;
-            int32_t turned = w.edge_corners[2 * right * m + edge] != start;
-            w.side_fluxes[2 * k * n + cell] = (2 * right + turned) * m + edge;
-            w.side_fluxes[(2 * k + 1) * n + cell] = (2 * right + 1 - turned) * m + edge;
+            shape[PER_AREA * n] = per_area = fabs(per_area);
+            own_stiffness[start + i] = perimeter * per_area;
+            /* The limiter's tolerance goes as size to the power 1.5: it vanishes beside a shock's
+               jump, but not beside the overshoot of a smooth crest, which goes as size squared. */
+            double size = 1 / (diameter * sqrt(per_area));
+            if (DEGREE) shape[SLACK * n] = 2 * size * sqrt(size);
         }
-        w.shape[STIFFNESS * n + cell] = stiffness;
     }
 }
 
-/* `root_areas` are signed, and `diameter` is the domain's. */
-void measure(const Work *w, const double *root_areas, double diameter)
+/* Lists a chunk's faces from number `first` on, and returns the number after them. Every side
+   writes a face, but only the one that owns it moves on, since a branch would be mispredicted. */
+INLINE int64_t link_chunk(const Work *w, int64_t start, int64_t first, const double *own_stiffness)
 {
-    measure_cells(w, root_areas, diameter);
-    measure_edges(w);
-    link_cells(w);
+    const int64_t n = w->stride, m = w->face_stride, end = start + piece(start, w->cells, CHUNK);
+    const int64_t nowhere = n - 1; /* a Trace among the padding */
+    uint16_t face_of[3 * CHUNK];
+    int64_t face = first;
+    for (int64_t cell = start; cell < end; cell++) {
+        double stiffness = own_stiffness[cell];
+        UNROLLED
+        for (int k = 0; k < 3; k++) {
+            const int32_t side = 3 * cell + k, *sides = w->edge_sides + 2 * (int64_t)w->cell_edges[side];
+            const int32_t across = sides[0] + sides[1] - side, other = across < 0 ? side : across;
+            const int64_t neighbour = (uint32_t)other / 3, j = other - 3 * neighbour;
+            /* A cell's waves also run into its neighbours, so the smallest of them sets its step. */
+            stiffness = larger(stiffness, own_stiffness[neighbour]);
+
+            /* The neighbour's corners at the start and the end of this side. */
+            int64_t corner[2] = {0, 0}, turned = 0;
+            if (DEGREE) {
+                int64_t next = j == 2 ? 0 : j + 1, last = 3 - j - next;
+                turned = w->cell_vertices[3 * neighbour + next] != w->cell_vertices[3 * cell + (k + 1) % 3];
+                corner[0] = next + turned * (last - next), corner[1] = last + turned * (next - last);
+            }
+            int64_t listed = (other < side) & (other >= 3 * start);
+            face_of[side - 3 * start] = face - first;
+            int64_t place = face_of[side + listed * (other - side) - 3 * start];
+            w->face_side[face] = side;
+            w->face_shape[NORMAL_X * m + face] = w->shape[(NORMALS + 2 * k) * n + cell];
+            w->face_shape[NORMAL_Y * m + face] = w->shape[(NORMALS + 2 * k + 1) * n + cell];
+            UNROLLED
+            for (int i = 0; i < ENDS; i++) {
+                w->face_corners[i * m + face] = DEGREE * ((k + 1 + i) % 3) * n + cell;
+                w->face_corners[(ENDS + i) * m + face] = across < 0 ? nowhere : corner[i] * n + neighbour;
+                int64_t row = i + listed * (ENDS + (i ^ turned) - i);
+                w->side_fluxes[(ENDS * k + i) * n + cell] = row * FACES + place;
+            }
+            face += !listed;
+        }
+        w->shape[STIFFNESS * n + cell] = stiffness;
+    }
+    traces(w)[nowhere].depth = -1;
+    return face;
+}
+
+/* `root_areas` are signed, and `diameter` is the domain's. Overwrites `wetness`. */
+void measure(const Work *work, const double *root_areas, double diameter)
+{
+    const Work w = *work;
+    double *x = w.face_shape + NORMAL_X * w.face_stride, *y = w.face_shape + NORMAL_Y * w.face_stride;
+    measure_cells(&w, root_areas, diameter, w.wetness);
+    w.first_face[0] = 0;
+    for (int64_t chunk = 0; chunk * CHUNK < w.cells; chunk++) {
+        const int64_t first = w.first_face[chunk], end = link_chunk(&w, chunk * CHUNK, first, w.wetness);
+        w.first_face[chunk + 1] = end;
+        INDEPENDENT
+        for (int64_t face = first; face < end; face++) {
+            double length = sqrt(x[face] * x[face] + y[face] * y[face]);
+            x[face] /= length, y[face] /= length;
+            w.face_shape[LENGTH * w.face_stride + face] = length;
+        }
+    }
 }
 
 /* Lists the cells whose centres lie in the box x0, x1, y0, y1, and returns their count. */

@@ -1,9 +1,17 @@
 /* The arrays that all sweeps share; _workspace.py allocates them. DEGREE is 0 or 1.
 
-   Each quantity is a row of `stride` numbers, one for each cell (or edge), so that loops over
+   Each quantity is a row of `stride` numbers, one for each cell, so that loops over
    cells vectorise. A linear function in a cell takes MODES rows: its mean, then its tilts, which
    are its departures from the mean at corners 0 and 1. A state holds three such functions: water,
-   and the discharge along x and y. Water's mean is the depth, but its tilts are the surface's. */
+   and the discharge along x and y. Water's mean is the depth, but its tilts are the surface's.
+
+   What neighbours read is held in records of four numbers instead. A sweep copies a BLOCK of them
+   side by side and then vectorises over the copy, which takes a fraction of the time of gather
+   instructions.
+
+   Fluxes are worked out for a CHUNK of cells at a time, so that they never leave the cache. A
+   chunk's faces are its cells' edges, each once, seen from a cell of the chunk on its left. An
+   edge between chunks is a face of both; they get the same flux to the last bit. */
 #include <math.h>
 #include <stdint.h>
 #include <string.h>
@@ -20,15 +28,23 @@
 #define THIN 1e-9  /* m: a cell with less water keeps it, but it does not flow */
 #define TINY 1e-150 /* keeps 0 / 0 from arising */
 
-enum { MODES = DEGREE ? 3 : 1, ENDS = DEGREE + 1 };
-enum { LOW = MODES, HIGH };                            /* rows of `ground`, after its plane */
-enum { DEPTH, BED, U, V };                             /* groups of MODES rows of `corners` */
+enum { MODES = DEGREE ? 3 : 1, ENDS = DEGREE + 1, BLOCK = 64, CHUNK = 512 };
+enum { FACES = 3 * CHUNK + 2 }; /* a row of `fluxes` */
+enum { LOW = MODES, HIGH };                               /* rows of `ground`, after its plane */
 enum { SURFACE, FRACTION, BANK, SLOPED, MEAN_U, MEAN_V }; /* rows of `wetness` */
-enum { PER_AREA, STIFFNESS, SLACK, NORMALS };          /* rows of `shape`; NORMALS has 3 * 2 */
-enum { NORMAL_X, NORMAL_Y, LENGTH, EDGE_STIFFNESS };   /* rows of `edge_shape` */
-enum { WALL, OPEN, INCOMING };
+enum { PER_AREA, STIFFNESS, SLACK, NORMALS };             /* rows of `shape`; NORMALS has 3 * 2 */
+enum { NORMAL_X, NORMAL_Y, LENGTH };                      /* rows of `face_shape` */
+enum { WALL, OPEN, LEVEL, INCIDENT };
 enum { KIND, STILL, STARTS_DRY, STILL_U, STILL_V, WAVE, OUTSIDE_COLUMNS };
-enum { VERTEX_COLUMNS = 8 };
+
+/* A depth is stored negated on the shore and beyond the boundary, where faces need more work. */
+typedef struct {
+    double depth, bed, u, v;
+} Trace;
+
+typedef struct {
+    double of[4];
+} Record;
 
 /* The bed: a bisection tree below each root, whose leaves are planes. */
 typedef struct {
@@ -37,7 +53,7 @@ typedef struct {
 } Bed;
 
 typedef struct {
-    int64_t cells, edges, vertices, boundary_count, stride, edge_stride;
+    int64_t cells, vertices, boundary_count, stride, face_stride;
     double gravity;
     Bed *bed;
     /* The forest. */
@@ -46,19 +62,79 @@ typedef struct {
     uint8_t *level;
     double *points;
     /* Fixed while the grid is. */
-    double *ground, *shape, *edge_shape;
+    double *ground, *shape, *face_shape;
     int32_t *subtree;      /* the children of each cell's node in the bed, or -1 */
-    int32_t *edge_corners; /* rows (side, end): where in a group of `corners` an edge reads */
-    int32_t *side_fluxes;  /* rows (side, end): where in a group of `fluxes` a cell reads */
+    int32_t *first_face;   /* of each chunk */
+    int32_t *face_side;    /* 3 * cell + side, on the left */
+    int32_t *face_corners; /* rows (left or right, end): which of the `corners` a face reads */
+    uint16_t *side_fluxes; /* rows (side, end): which of the `fluxes` a cell reads */
     /* Written at every stage. */
-    double *corners, *wetness, *fluxes, *at_vertices;
+    double *wetness;
+    double *corners;       /* rows (corner) of Traces */
+    double *fluxes;        /* rows (left or right, end) of Records: gains of water and discharge */
+    double *at_vertices;   /* two Records for each vertex */
     double *outside;       /* OUTSIDE_COLUMNS for each boundary edge */
-    int32_t *shore;        /* how many cells the shoreline crosses, then those cells */
 } Work;
 
 INLINE double larger(double a, double b) { return a > b ? a : b; }
 INLINE double smaller(double a, double b) { return a < b ? a : b; }
 INLINE double clamp(double a, double bound) { return larger(-bound, smaller(a, bound)); }
+
+INLINE int64_t bits_of(double value)
+{
+    int64_t bits;
+    memcpy(&bits, &value, 8);
+    return bits;
+}
+
+INLINE double from_bits(int64_t bits)
+{
+    double value;
+    memcpy(&value, &bits, 8);
+    return value;
+}
+
+INLINE Trace *traces(const Work *w) { return (Trace *)w->corners; }
+INLINE Record *gains(const Work *w) { return (Record *)w->fluxes; }
+INLINE Record *at_vertex(const Work *w, int64_t vertex) { return (Record *)w->at_vertices + 2 * vertex; }
+
+/* Member by member, because a copy of a whole struct keeps a loop from vectorising. */
+INLINE Trace load_trace(const Trace *t) { return (Trace){fabs(t->depth), t->bed, t->u, t->v}; }
+INLINE Record load_record(const Record *r) { return (Record){{r->of[0], r->of[1], r->of[2]}}; }
+
+/* In one move: compilers split a struct's assignment in two. */
+INLINE void copy_record(void *to, const void *from)
+{
+    typedef double Whole __attribute__((vector_size(32), aligned(8), may_alias));
+    *(Whole *)to = *(const Whole *)from;
+}
+
+INLINE void store_trace(Trace *to, Trace t)
+{
+    to->depth = t.depth, to->bed = t.bed, to->u = t.u, to->v = t.v;
+}
+
+INLINE void store_record(Record *to, double a, double b, double c, double d)
+{
+    to->of[0] = a, to->of[1] = b, to->of[2] = c, to->of[3] = d;
+}
+
+INLINE int64_t piece(int64_t start, int64_t end, int64_t size)
+{
+    return end - start < size ? end - start : size;
+}
+
+typedef struct {
+    double x, y;
+} Vector;
+
+/* The outward unit normal of side 3 * cell + k. */
+INLINE Vector unit_normal(const Work *w, int32_t side)
+{
+    const double *normal = w->shape + (NORMALS + 2 * (side % 3)) * w->stride + side / 3;
+    double x = normal[0], y = normal[w->stride], length = sqrt(x * x + y * y);
+    return (Vector){x / length, y / length};
+}
 
 typedef struct {
     double mean, tilt[2];

@@ -23,7 +23,7 @@ _FLAGS = (
 )
 _SCALARS = {"void": None, "double": ctypes.c_double, "int64_t": ctypes.c_int64}
 _ELEMENTS = {"double": np.dtype(np.float64)} | {
-    f"{name}_t": np.dtype(name) for name in ("int8", "uint8", "int32", "int64", "uint64")
+    f"{name}_t": np.dtype(name) for name in ("int8", "uint8", "uint16", "int32", "int64", "uint64")
 }
 
 Struct = ctypes.Structure

@@ -2,6 +2,9 @@
 #include <stdint.h>
 #include <string.h>
 
+/* A Writer that is never passed by address stays in registers. */
+#define INLINE static inline __attribute__((always_inline))
+
 typedef struct {
     int64_t cells, edges, vertices;
     int32_t *root;
@@ -62,7 +65,7 @@ typedef struct {
     int32_t unused_name;
 } Writer;
 
-static inline void write_cell(Writer *w, int32_t from, Names names, uint64_t path, int level)
+INLINE void write_cell(Writer *w, int32_t from, Names names, uint64_t path, int level)
 {
     Leaves *new = &w->new;
     int32_t cell = new->cells++;
@@ -84,7 +87,7 @@ static inline void write_cell(Writer *w, int32_t from, Names names, uint64_t pat
     }
 }
 
-static inline void bisect(Writer *w, Names parent, Names child[2])
+INLINE void bisect(Writer *w, Names parent, Names child[2])
 {
     const int32_t *v = parent.vertex, *e = parent.edge;
     int32_t middle = w->old.vertices + e[1] / 2, between = w->unused_name++;
@@ -92,9 +95,9 @@ static inline void bisect(Writer *w, Names parent, Names child[2])
     child[1] = (Names){{v[1], middle, v[2]}, {e[1] + (v[2] > v[0]), e[0], between}};
 }
 
-static inline uint64_t turn(int second, int level) { return (uint64_t)second << (63 - level); }
+INLINE uint64_t turn(int second, int level) { return (uint64_t)second << (63 - level); }
 
-static inline void write_descendants(Writer *w, int32_t from, Names names)
+INLINE void write_descendants(Writer *w, int32_t from, Names names)
 {
     int level = w->old.level[from];
     Names child[2], grandchild[2];
@@ -111,7 +114,7 @@ static inline void write_descendants(Writer *w, int32_t from, Names names)
     }
 }
 
-static inline void write_inherited(Writer *w)
+INLINE void write_inherited(Writer *w)
 {
     const Leaves *old = &w->old;
     for (int64_t vertex = 0; vertex < old->vertices; vertex++) {
