@@ -12,7 +12,8 @@ from ._workspace import Workspace
 # The tolerance, over amplitude and over the square root of the finest cell's size relative to
 # the domain. With that root, a smooth wave takes about as many cells as a bore at the finest
 # level does, and results converge as the finest level rises.
-_TOLERANCE = {0: 0.3, 1: 3.0}
+_TOLERANCE = {0: 0.35, 1: 3.0}
+_LOOSEST = 0.2  # on very coarse grids, more would let a whole wave pass unseen
 _MEMORY = 0.25  # the amplitude does not fall below this share of its peak
 _FILM = 0.02  # of the tolerance: shallower water is not worth following
 _RING = 0.7  # the width of a ring of cells, in shorter sides of a cell
@@ -27,9 +28,10 @@ class Indicator:
         """`travel` is how far a wave gets between adaptations, in shorter sides of a cell."""
         self._work, self._levels = work, levels
         finest = (len(work.forest.roots.cell_vertices) * 2.0 ** levels[1]) ** -0.5
-        self._relative = factor * _TOLERANCE[work.degree] * math.sqrt(finest)
-        self._rings = min(math.ceil(travel / _RING), 1000)
-        self.rounds = max(1, min(self._rings, levels[1] - levels[0]))
+        self._relative = factor * min(_TOLERANCE[work.degree] * math.sqrt(finest), _LOOSEST)
+        # Activity itself reaches one ring beyond a front.
+        self._rings = min(max(1, math.floor(travel / _RING)), 1000)
+        self.rounds = max(1, min(math.ceil(travel / _RING), levels[1] - levels[0]))
         self._peak = 0.0
 
     def note(self, amplitude: float) -> None:

@@ -95,7 +95,7 @@ class Workspace:
             vertices=sizes[1],
             boundary_count=len(self.outside),
             stride=self._room[0],
-            face_stride=3 * self._room[0],
+            face_stride=_most_faces(self._room[0]),
             gravity=self.gravity,
             bed=self.bed.struct,
             ground=self.ground,
@@ -112,7 +112,7 @@ class Workspace:
 
     def _allocate(self, cells: int, vertices: int) -> None:
         self._room = cells, vertices
-        modes, ends, faces = self.modes, self.degree + 1, 3 * cells
+        modes, ends, faces = self.modes, self.degree + 1, _most_faces(cells)
         rows = _Arena(400 * (1 + modes) * cells + 64 * vertices + 2**19).rows
         self.state, self.trial = rows(3 * modes, cells), rows(3 * modes, cells)
         self.ground, self._spare_ground = rows(modes + 2, cells), rows(modes + 2, cells)
@@ -126,8 +126,14 @@ class Workspace:
             "face_corners": rows(2 * ends, faces, np.int32),
             "side_fluxes": rows(3 * ends, cells, np.uint16),
             "fluxes": rows(8 * ends, FACES),
+            "pools": rows(3, cells),
             "at_vertices": rows(vertices, 8),
         }
+
+
+def _most_faces(cells: int) -> int:
+    """One for each side, and a block more, into which the sweep looks ahead."""
+    return 3 * cells + 64
 
 
 def _padded(size: int) -> int:

@@ -85,6 +85,21 @@ static Pool pool_at(const Bed *bed, Ground g, double surface)
                   (rise + over * (2 - part)) / relief};
 }
 
+/* Newton's method, from a surface that is too high. Depth is convex in the surface, so it never
+   overshoots. It ends on a step that is `negligible`, or lost in rounding. */
+static Pool lower_pool(const Bed *bed, Ground g, double depth, double surface, double negligible)
+{
+    double fraction = 1;
+    for (int iteration = 0; iteration < 200; iteration++) {
+        Pool pool = pool_at(bed, g, surface);
+        if (pool.fraction == 0) break;
+        double fall = (pool.depth - depth) / pool.fraction, before = surface;
+        fraction = pool.fraction, surface -= fall;
+        if (surface == before || fall < negligible + 1e-15 * (before - g.low)) break;
+    }
+    return (Pool){surface, depth, fraction};
+}
+
 /* The level water that has a given mean depth, above 0. */
 static Pool pool_holding(const Bed *bed, Ground g, double depth)
 {
@@ -98,16 +113,28 @@ static Pool pool_holding(const Bed *bed, Ground g, double depth)
         }
         surface = smaller(surface, g.low + rise + sqrt(1.5 * depth * relief));
     }
-    /* Depth is convex in the surface, so Newton's method falls to it without overshooting. */
-    Pool pool = pool_at(bed, g, surface);
-    for (int iteration = 0; iteration < 200 && pool.fraction > 0; iteration++) {
-        double fall = (pool.depth - depth) / pool.fraction;
-        if (!(pool.surface - fall < pool.surface) || fall < 1e-15 * (pool.surface - g.low)) break;
-        Pool lower = pool_at(bed, g, pool.surface - fall);
-        if (lower.fraction == 0) return (Pool){lower.surface, depth, pool.fraction};
-        pool = lower;
+    return lower_pool(bed, g, depth, surface, 0);
+}
+
+/* The same for a cell of the grid, from its last pool. A coarse cell may have thousands of leaves
+   on its shoreline; this visits them about once, and not at all while the water is at rest. */
+static Pool follow_pool(const Work *w, int64_t cell, double depth)
+{
+    Ground g = load_ground(w, cell);
+    double *last = w->pools + cell;
+    const int64_t n = w->stride;
+    Pool pool = {last[n], depth, last[2 * n]};
+    if (last[0] == 0) {
+        pool = pool_holding(w->bed, g, depth);
+    } else {
+        double rise = (depth - last[0]) / pool.fraction;
+        pool.surface += rise;
+        if (fabs(rise) < 1e-13 * (pool.surface - g.low)) return pool;
+        /* By convexity, a tangent's estimate is too high. */
+        pool = lower_pool(w->bed, g, depth, smaller(pool.surface, g.high), 1e-3 * fabs(rise));
     }
-    return (Pool){pool.surface, depth, pool.fraction > 0 ? pool.fraction : 1};
+    last[0] = depth, last[n] = pool.surface, last[2 * n] = pool.fraction;
+    return pool;
 }
 
 /* Fills in all of the bed from its leaves' planes. Children come after their parents. */

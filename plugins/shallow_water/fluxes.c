@@ -49,7 +49,7 @@ INLINE void store_fluxes(Record *rows, int64_t stride, double length, const Flux
             double near = at[end].gain[side][q], far = at[DEGREE - end].gain[side][q];
             gain[q] = length * (1.0 / ENDS) * (DEGREE ? between(near, far) : near);
         }
-        store_record(rows + row * stride, gain[0], gain[1], gain[2], 0);
+        store_record(rows + row * stride, gain[0], gain[1], gain[2], gain[0]);
     }
 }
 
@@ -63,8 +63,11 @@ INLINE int64_t sweep_faces(const Work *w, int64_t first, int64_t end, double rus
         Trace ends[2 * ENDS][BLOCK];
         for (int64_t i = 0; i < count; i++) {
             UNROLLED
-            for (int row = 0; row < 2 * ENDS; row++)
-                copy_record(&ends[row][i], traces(w) + w->face_corners[row * m + start + i]);
+            for (int row = 0; row < 2 * ENDS; row++) {
+                const int32_t *corner = w->face_corners + row * m + start + i;
+                copy_record(&ends[row][i], traces(w) + corner[0]);
+                __builtin_prefetch(traces(w) + corner[BLOCK]); /* the rows have room to spare */
+            }
         }
         int64_t signs = 0;
         INDEPENDENT
@@ -128,8 +131,7 @@ typedef struct {
 INLINE void gather_special(const Work *w, int64_t face, Special *s, int64_t i)
 {
     const int64_t n = w->stride, m = w->face_stride;
-    const int32_t side = w->face_side[face], edge = w->cell_edges[side];
-    const int32_t across = w->edge_sides[2 * edge] + w->edge_sides[2 * edge + 1] - side;
+    const int32_t side = w->face_side[face], across = side_across(w, side);
     const int32_t cell[2] = {side / 3, (across < 0 ? side : across) / 3};
     s->nx[i] = w->face_shape[NORMAL_X * m + face], s->ny[i] = w->face_shape[NORMAL_Y * m + face];
     s->length[i] = w->face_shape[LENGTH * m + face];
@@ -143,7 +145,7 @@ INLINE void gather_special(const Work *w, int64_t face, Special *s, int64_t i)
             s->at[right][near][i] = trace_between(traces(w) + ends[near * m], traces(w) + ends[far * m]);
     }
     if (across < 0) {
-        const double *outside = find_outside(w, edge);
+        const double *outside = find_outside(w, w->cell_edges[side]);
         s->kind[i] = outside[KIND];
         if (outside[KIND] != WALL) s->wet[1][i] = 1;
         for (int point = 0; point < ENDS; point++)

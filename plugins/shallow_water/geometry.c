@@ -21,16 +21,19 @@ static void measure_cells(const Work *work, const double *root_areas, double dia
             /* 2 to the power of the level, negated if that is odd: bisection reverses corners. */
             uint64_t level = w.level[start + i], bits = level << 63 | (1023 + level) << 52;
             double per_area = from_bits(bits) / root_area[i], turn = copysign(1, per_area);
-            double *shape = w.shape + start + i, perimeter = 0;
+            double *shape = w.shape + start + i, perimeter = 0, shortest = INFINITY;
             UNROLLED
             for (int k = 0; k < 3; k++) {
                 const Vector *a = &corners[(k + 1) % 3][i], *b = &corners[(k + 2) % 3][i];
                 double x = turn * (b->y - a->y), y = turn * (a->x - b->x);
                 shape[(NORMALS + 2 * k) * n] = x, shape[(NORMALS + 2 * k + 1) * n] = y;
                 perimeter += sqrt(x * x + y * y);
+                shortest = smaller(shortest, sqrt(x * x + y * y));
             }
             shape[PER_AREA * n] = per_area = fabs(per_area);
-            own_stiffness[start + i] = perimeter * per_area;
+            /* A tilt towards a needle's tip decays up to 1.125 times as fast as in a regular cell. */
+            double needle = 1 - 3 * shortest / perimeter;
+            own_stiffness[start + i] = perimeter * per_area * (1 + DEGREE * 0.13 * needle * needle);
             /* The limiter's tolerance goes as size to the power 1.5: it vanishes beside a shock's
                jump, but not beside the overshoot of a smooth crest, which goes as size squared. */
             double size = 1 / (diameter * sqrt(per_area));
@@ -39,68 +42,89 @@ static void measure_cells(const Work *work, const double *root_areas, double dia
     }
 }
 
-/* Lists a chunk's faces from number `first` on, and returns the number after them. Every side
-   writes a face, but only the one that owns it moves on, since a branch would be mispredicted. */
-INLINE int64_t link_chunk(const Work *w, int64_t start, int64_t first, const double *own_stiffness)
+INLINE int32_t side_across(const Work *w, int32_t side)
 {
-    const int64_t n = w->stride, m = w->face_stride, end = start + piece(start, w->cells, CHUNK);
-    const int64_t nowhere = n - 1; /* a Trace among the padding */
+    const int32_t *sides = w->edge_sides + 2 * (int64_t)w->cell_edges[side];
+    return sides[0] + sides[1] - side;
+}
+
+/* Lists a chunk's faces from number `first` on, and returns the number after them. A face's end 0
+   is at its lower-numbered vertex. Every side writes a face, but only the one that owns it moves
+   on, since a branch would be mispredicted. */
+INLINE int64_t list_faces(const Work *w, int64_t start, int64_t first)
+{
+    const int64_t n = w->stride, end = start + piece(start, w->cells, CHUNK);
     uint16_t face_of[3 * CHUNK];
-    int64_t face = first;
+    int64_t faces = 0;
     for (int64_t cell = start; cell < end; cell++) {
-        double stiffness = own_stiffness[cell];
+        const int32_t *vertex = w->cell_vertices + 3 * cell;
         UNROLLED
         for (int k = 0; k < 3; k++) {
-            const int32_t side = 3 * cell + k, *sides = w->edge_sides + 2 * (int64_t)w->cell_edges[side];
-            const int32_t across = sides[0] + sides[1] - side, other = across < 0 ? side : across;
-            const int64_t neighbour = (uint32_t)other / 3, j = other - 3 * neighbour;
-            /* A cell's waves also run into its neighbours, so the smallest of them sets its step. */
-            stiffness = larger(stiffness, own_stiffness[neighbour]);
-
-            /* The neighbour's corners at the start and the end of this side. */
-            int64_t corner[2] = {0, 0}, turned = 0;
-            if (DEGREE) {
-                int64_t next = j == 2 ? 0 : j + 1, last = 3 - j - next;
-                turned = w->cell_vertices[3 * neighbour + next] != w->cell_vertices[3 * cell + (k + 1) % 3];
-                corner[0] = next + turned * (last - next), corner[1] = last + turned * (next - last);
-            }
-            int64_t listed = (other < side) & (other >= 3 * start);
-            face_of[side - 3 * start] = face - first;
-            int64_t place = face_of[side + listed * (other - side) - 3 * start];
-            w->face_side[face] = side;
-            w->face_shape[NORMAL_X * m + face] = w->shape[(NORMALS + 2 * k) * n + cell];
-            w->face_shape[NORMAL_Y * m + face] = w->shape[(NORMALS + 2 * k + 1) * n + cell];
+            uint32_t side = 3 * (cell - start) + k, across = side_across(w, 3 * cell + k) - 3 * start;
+            int64_t listed = across < side; /* a side before the chunk wraps round */
+            int turned = DEGREE && vertex[(k + 1) % 3] > vertex[(k + 2) % 3];
+            face_of[side] = faces;
+            int64_t place = face_of[listed ? across : side] + listed * ENDS * FACES;
+            w->face_side[first + faces] = 3 * cell + k;
             UNROLLED
-            for (int i = 0; i < ENDS; i++) {
-                w->face_corners[i * m + face] = DEGREE * ((k + 1 + i) % 3) * n + cell;
-                w->face_corners[(ENDS + i) * m + face] = across < 0 ? nowhere : corner[i] * n + neighbour;
-                int64_t row = i + listed * (ENDS + (i ^ turned) - i);
-                w->side_fluxes[(ENDS * k + i) * n + cell] = row * FACES + place;
-            }
-            face += !listed;
+            for (int i = 0; i < ENDS; i++)
+                w->side_fluxes[(ENDS * k + i) * n + cell] = place + (i ^ turned) * FACES;
+            faces += !listed;
         }
-        w->shape[STIFFNESS * n + cell] = stiffness;
     }
+    return first + faces;
+}
+
+INLINE void describe_faces(const Work *w, int64_t first, int64_t end, const double *own_stiffness)
+{
+    const int64_t n = w->stride, m = w->face_stride, nowhere = n - 1; /* a Trace in the padding */
+    double *x = w->face_shape + NORMAL_X * m, *y = w->face_shape + NORMAL_Y * m;
+    double *stiffness = w->shape + STIFFNESS * n;
     traces(w)[nowhere].depth = -1;
-    return face;
+    for (int64_t face = first; face < end; face++) {
+        int32_t left = w->face_side[face], across = side_across(w, left);
+        int64_t cell[2], k[2];
+        UNROLLED
+        for (int right = 0; right < 2; right++) {
+            uint32_t side = right && across >= 0 ? across : left;
+            cell[right] = side / 3, k[right] = side % 3;
+            int64_t a = 0, b = 0;
+            if (DEGREE) {
+                const int32_t *vertex = w->cell_vertices + 3 * cell[right];
+                a = (0x021 >> 4 * k[right]) & 3, b = 3 - k[right] - a; /* k + 1 and k + 2, modulo 3 */
+                int64_t swap = -(int64_t)(vertex[a] > vertex[b]) & (a ^ b);
+                a ^= swap, b ^= swap;
+            }
+            UNROLLED
+            for (int i = 0; i < ENDS; i++)
+                w->face_corners[(right * ENDS + i) * m + face] =
+                    right && across < 0 ? nowhere : (i ? b : a) * n + cell[right];
+        }
+        const double *normal = w->shape + (NORMALS + 2 * k[0]) * n + cell[0];
+        x[face] = normal[0], y[face] = normal[n];
+        /* A cell's waves also run into its neighbours, so the smallest of them sets its step. */
+        stiffness[cell[0]] = larger(stiffness[cell[0]], own_stiffness[cell[1]]);
+        stiffness[cell[1]] = larger(stiffness[cell[1]], own_stiffness[cell[0]]);
+    }
+    INDEPENDENT
+    for (int64_t face = first; face < end; face++) {
+        double length = sqrt(x[face] * x[face] + y[face] * y[face]);
+        x[face] /= length, y[face] /= length;
+        w->face_shape[LENGTH * m + face] = length;
+    }
 }
 
 /* `root_areas` are signed, and `diameter` is the domain's. Overwrites `wetness`. */
 void measure(const Work *work, const double *root_areas, double diameter)
 {
     const Work w = *work;
-    double *x = w.face_shape + NORMAL_X * w.face_stride, *y = w.face_shape + NORMAL_Y * w.face_stride;
     measure_cells(&w, root_areas, diameter, w.wetness);
+    memcpy(w.shape + STIFFNESS * w.stride, w.wetness, 8 * w.cells);
+    memset(w.pools, 0, 8 * w.cells);
     w.first_face[0] = 0;
     for (int64_t chunk = 0; chunk * CHUNK < w.cells; chunk++) {
-        const int64_t first = w.first_face[chunk], end = link_chunk(&w, chunk * CHUNK, first, w.wetness);
-        w.first_face[chunk + 1] = end;
-        INDEPENDENT
-        for (int64_t face = first; face < end; face++) {
-            double length = sqrt(x[face] * x[face] + y[face] * y[face]);
-            x[face] /= length, y[face] /= length;
-            w.face_shape[LENGTH * w.face_stride + face] = length;
-        }
+        w.first_face[chunk + 1] = list_faces(&w, chunk * CHUNK, w.first_face[chunk]);
+        describe_faces(&w, w.first_face[chunk], w.first_face[chunk + 1], w.wetness);
     }
 }
 

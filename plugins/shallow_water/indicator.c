@@ -1,7 +1,6 @@
 /* Where the water is not level and still, and the marks that follow. */
 
 #define SHORE_WEIGHT 4 /* run-up needs finer cells than the same wave does offshore */
-#define SHEAR_WEIGHT 0.5 /* so that the surface decides in a travelling wave */
 #define KEEP 0.6       /* of the tolerance: a merge makes activity about 1.4 times as large */
 
 /* Around each vertex: the range of surface and velocity, and whether the shore is there. Dry
@@ -23,7 +22,7 @@ static void survey_vertices(const Work *work, const double *state, const double 
             double depth = state[cell], hidden = depth > film ? 0 : none, low = w.ground[LOW * n + cell];
             double emerged = depth > film ? 1 - w.wetness[FRACTION * n + cell] : 1;
             store_record(up + i, s[cell] + hidden, u[cell] + hidden, v[cell] + hidden, emerged);
-            store_record(down + i, depth > THIN ? -s[cell] : -low, hidden - u[cell], hidden - v[cell], 0);
+            store_record(down + i, depth > THIN ? -s[cell] : -low, hidden - u[cell], hidden - v[cell], emerged);
             damp |= (depth > 0) & (depth <= THIN);
         }
         for (int64_t i = 0; damp && i < count; i++) {
@@ -38,9 +37,10 @@ static void survey_vertices(const Work *work, const double *state, const double 
                    (Record){{waves[2 * i + 1], none, none}});
 }
 
-/* Each cell's activity, in metres: how much the surface and the velocity (as the height of a long
-   wave) vary over the cells that share a vertex with it. A lake at rest has none, but a dam with a
-   dry polder behind it has some. Water up to `film` deep counts as dry ground. `waves` holds, for
+/* Each cell's activity, in metres: how much the surface varies over the cells that share a vertex
+   with it. So that a standing wave is not lost while it is flat, the flow's convergence counts
+   too, as the height of a long wave; eddies do not. A lake at rest has no activity, but a dam with
+   a dry polder behind it has some. Water up to `film` deep counts as dry ground. `waves` holds, for
    each boundary edge, the highest incoming surface that is near in time, and the negative of the
    lowest. */
 void survey(const Work *work, const double *state, const double *waves, double film, double *activity)
@@ -49,27 +49,27 @@ void survey(const Work *work, const double *state, const double *waves, double f
     survey_vertices(&w, state, waves, film);
     for (int64_t start = 0; start < w.cells; start += BLOCK) {
         const int64_t count = piece(start, w.cells, BLOCK);
-        Record up[BLOCK], down[BLOCK];
-        for (int64_t i = 0; i < count; i++) {
-            const int32_t *vertex = w.cell_vertices + 3 * (start + i);
-            copy_record(up + i, at_vertex(&w, vertex[0]));
-            copy_record(down + i, at_vertex(&w, vertex[0]) + 1);
-            UNROLLED
-            for (int k = 1; k < 3; k++) {
-                raise_to(up + i, at_vertex(&w, vertex[k]));
-                raise_to(down + i, at_vertex(&w, vertex[k]) + 1);
-            }
-        }
+        Record up[3][BLOCK], down[3][BLOCK];
+        gather_bounds(&w, start, count, up, down);
         INDEPENDENT
         for (int64_t i = 0; i < count; i++) {
-            const double *most = up[i].of, *least = down[i].of;
-            double to_height = sqrt(state[start + i] * (1 / w.gravity));
-            double shear = larger(0, larger(most[1] + least[1], most[2] + least[2]));
-            double offshore = larger(most[0] + least[0], SHEAR_WEIGHT * shear * to_height);
+            const double *shape = w.shape + start + i;
+            double top = -INFINITY, drop = -INFINITY, emerged = 0, speed = 0, inflow = 0;
+            UNROLLED
+            for (int k = 0; k < 3; k++) {
+                const double *most = up[k][i].of, *least = down[k][i].of;
+                top = larger(top, most[0]), drop = larger(drop, least[0]);
+                emerged = larger(emerged, most[3]);
+                speed = larger(speed, larger(larger(most[1], least[1]), larger(most[2], least[2])));
+                /* With the middle of each vertex's range: four times the flow into the cell. */
+                inflow += (most[1] - least[1]) * shape[(NORMALS + 2 * k) * w.stride] +
+                          (most[2] - least[2]) * shape[(NORMALS + 2 * k + 1) * w.stride];
+            }
+            double to_height = sqrt(state[start + i] * (1 / w.gravity)), relief = larger(0, top + drop);
+            double squeeze = 0.5 * fabs(inflow) * sqrt(shape[PER_AREA * w.stride]) * to_height;
             /* On the shore any motion counts, which refining does not lessen. */
-            double speed = larger(0, larger(larger(most[1], least[1]), larger(most[2], least[2])));
             double head = speed * (to_height + speed * (0.5 / w.gravity));
-            activity[start + i] = most[3] > 0 ? SHORE_WEIGHT * larger(offshore, head) : offshore;
+            activity[start + i] = emerged > 0 ? SHORE_WEIGHT * larger(relief, head) : larger(relief, squeeze);
         }
     }
 }

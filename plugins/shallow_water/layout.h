@@ -70,6 +70,7 @@ typedef struct {
     uint16_t *side_fluxes; /* rows (side, end): which of the `fluxes` a cell reads */
     /* Written at every stage. */
     double *wetness;
+    double *pools;         /* rows (depth, surface, fraction): a shore cell's last, on this grid */
     double *corners;       /* rows (corner) of Traces */
     double *fluxes;        /* rows (left or right, end) of Records: gains of water and discharge */
     double *at_vertices;   /* two Records for each vertex */
@@ -114,6 +115,7 @@ INLINE void store_trace(Trace *to, Trace t)
     to->depth = t.depth, to->bed = t.bed, to->u = t.u, to->v = t.v;
 }
 
+/* A constant in an unused place would make the compiler store one number at a time. */
 INLINE void store_record(Record *to, double a, double b, double c, double d)
 {
     to->of[0] = a, to->of[1] = b, to->of[2] = c, to->of[3] = d;

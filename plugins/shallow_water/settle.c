@@ -46,7 +46,8 @@ static void find_shore(const Work *w, const double *state)
     double *surface = w->wetness + SURFACE * n;
     for (int64_t cell = 0, cells = w->cells; cell < cells; cell++) {
         if (surface[cell] >= high[cell] || state[cell] <= THIN) continue;
-        Pool pool = pool_holding(w->bed, load_ground(w, cell), state[cell]);
+        Pool pool = w->subtree[cell] >= 0 ? follow_pool(w, cell, state[cell])
+                                          : pool_holding(w->bed, load_ground(w, cell), state[cell]);
         double bank = larger(0, surface[cell] - pool.surface) / larger(1 - pool.fraction, 1e-16);
         surface[cell] = pool.surface;
         w->wetness[FRACTION * n + cell] = smaller(pool.fraction, 1);
@@ -90,6 +91,18 @@ INLINE void raise_ends(const Work *w, int32_t edge, Record up, Record down)
         raise_vertex(w, w->cell_vertices[side / 3 * 3 + (side + end) % 3], &up, &down);
 }
 
+INLINE void gather_bounds(const Work *w, int64_t start, int64_t count, Record up[3][BLOCK],
+                          Record down[3][BLOCK])
+{
+    for (int64_t i = 0; i < count; i++) {
+        UNROLLED
+        for (int k = 0; k < 3; k++) {
+            const Record *bounds = at_vertex(w, w->cell_vertices[3 * (start + i) + k]);
+            copy_record(&up[k][i], bounds), copy_record(&down[k][i], bounds + 1);
+        }
+    }
+}
+
 /* The range of the means of surface, u and v around each vertex. */
 static void bound_vertices(const Work *work)
 {
@@ -102,8 +115,8 @@ static void bound_vertices(const Work *work)
         Record up[BLOCK], down[BLOCK];
         const int64_t count = piece(start, w.cells, BLOCK);
         for (int64_t i = 0, cell = start; i < count; i++, cell++) {
-            store_record(up + i, s[cell], u[cell], v[cell], 0);
-            store_record(down + i, -s[cell], -u[cell], -v[cell], 0);
+            store_record(up + i, s[cell], u[cell], v[cell], s[cell]);
+            store_record(down + i, -s[cell], -u[cell], -v[cell], s[cell]);
         }
         raise_corners(&w, start, count, up, down);
     }
@@ -192,13 +205,7 @@ static double limit(const Work *work, double *state)
     for (int64_t start = 0; start < w.cells; start += BLOCK) {
         const int64_t count = piece(start, w.cells, BLOCK);
         Record ups[3][BLOCK], downs[3][BLOCK];
-        for (int64_t i = 0; i < count; i++) {
-            UNROLLED
-            for (int k = 0; k < 3; k++) {
-                const Record *bounds = at_vertex(&w, w.cell_vertices[3 * (start + i) + k]);
-                copy_record(&ups[k][i], bounds), copy_record(&downs[k][i], bounds + 1);
-            }
-        }
+        gather_bounds(&w, start, count, ups, downs);
         INDEPENDENT
         for (int64_t i = 0; i < count; i++) {
             Record up[3], down[3];
