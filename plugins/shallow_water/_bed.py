@@ -73,4 +73,6 @@ class Bed:
 def _largest(values: np.ndarray, most: int) -> np.ndarray:
     """The places of at most `most` of the largest positive values."""
     places = np.flatnonzero(values)
-    return places[np.argsort(-values[places], kind="stable")[:most]] if len(places) > most else places
+    return (
+        places[np.argsort(-values[places], kind="stable")[:most]] if len(places) > most else places
+    )

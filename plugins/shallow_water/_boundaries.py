@@ -27,7 +27,11 @@ class Boundaries:
     """Keeps the workspace's `outside` up to date. Sides that are not named are walls."""
 
     def __init__(
-        self, forest: Forest, conditions: Mapping[int, FieldLike], initial: InitialWater, absorbing: bool
+        self,
+        forest: Forest,
+        conditions: Mapping[int, FieldLike],
+        initial: InitialWater,
+        absorbing: bool,
     ) -> None:
         roots = forest.roots
         self._initial = initial

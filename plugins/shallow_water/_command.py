@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Any
 
 from samoa_fd import InputError, toolkit
 from samoa_fd.toolkit import Field, Option, Plugin, Settings, choice, field, number
@@ -48,7 +49,17 @@ _OPTIONS = (
     Option("sw_runup_depth", _POSITIVE, "The least depth that counts for run-up", "0.001", "m"),
 )
 _FIELDS = ("surface", "velocity_x", "velocity_y", "manning")
-_PLAIN = ("bed_is_depth", "absorbing", "gravity", "flux", "engine", "cfl", "tolerance", "runup_box", "runup_depth")
+_PLAIN = (
+    "bed_is_depth",
+    "absorbing",
+    "gravity",
+    "flux",
+    "engine",
+    "cfl",
+    "tolerance",
+    "runup_box",
+    "runup_depth",
+)
 _CHOSEN = ("min_level", "max_level", "adapt_every")
 
 
@@ -72,12 +83,13 @@ def _build(settings: Settings) -> ShallowWater:
         if runup[0] >= x1 or runup[1] <= x0 or runup[2] >= y1 or runup[3] <= y0:
             raise settings.error("sw_runup_box", f"it misses the domain, {x0},{x1},{y0},{y1}")
 
+    fields: dict[str, Any] = {name: read(f"sw_{name}") for name in _FIELDS}
     water = ShallowWater(
         grid,
         bed=bed.over(forest.roots, settings["sw_bed_fill"], "-sw_bed_fill"),
         boundaries=boundaries,
         degree=settings["samoa_degree"],
-        **{name: read(f"sw_{name}") for name in _FIELDS},
+        **fields,
         **{name: settings[f"sw_{name}"] for name in _PLAIN},
         **{name: settings[f"samoa_{name}"] for name in _CHOSEN},
     )

@@ -36,7 +36,7 @@ class Engine(Protocol):
 
 
 class KernelEngine:
-    """Runs fluxes.c."""
+    """Runs stage.c."""
 
     def __init__(self, work: Workspace, flux: str) -> None:
         self._work = work

@@ -1,4 +1,4 @@
-"""The scheme as Firedrake forms. fluxes.c works out the same one.
+"""The scheme as Firedrake forms. fluxes.c and stage.c work out the same one.
 
 For depth h, velocity u and bed b:
 
@@ -24,7 +24,7 @@ Expression = Any
 
 @dataclass(frozen=True)
 class Water:
-    """A cell's water. On the shore it is a pool over `fraction` of the cell, beside a dry `bank`."""
+    """A cell's water. On the shore it is a pool over a `fraction`, beside a dry `bank`."""
 
     depth: Expression  # m
     bed: Expression  # m
@@ -68,11 +68,13 @@ class Scheme:
         mirrored = replace(water, velocity=u - 2 * dot(u, normal) * normal)
         at_wall = self.edge_gains(water, mirrored, normal)[0]
         at_sea = self.edge_gains(water, self.beyond(water, outside, normal), normal)[0]
-        gain = conditional(ufl.eq(outside[KIND], WALL), as_vector([0, at_wall[1], at_wall[2]]), at_sea)
+        gain = conditional(
+            ufl.eq(outside[KIND], WALL), as_vector([0, at_wall[1], at_wall[2]]), at_sea
+        )
         return inner(gain, test) * ufl.ds(degree=2 * self.degree)
 
     def beyond(self, inside: Water, outside: Expression, normal: Expression) -> Water:
-        """The water just beyond a side that is no wall; `beyond` in fluxes.c gives the reasons."""
+        """The water just beyond a side that is no wall; boundary.c gives the reasons."""
         g, kind = self.gravity, outside[KIND]
         still = max_value(0, outside[STILL] - inside.bed)
         still = conditional(outside[STARTS_DRY] > 0, min_value(still, inside.depth), still)
@@ -124,6 +126,6 @@ class Scheme:
     def friction_factor(
         self, depth: Expression, discharge: Expression, manning: Expression, dt: Expression
     ) -> Expression:
-        """The share of a cell's discharge that Manning friction leaves after `dt`, at fixed depth."""
+        """The share of a cell's discharge that friction leaves after `dt`, at fixed depth."""
         drag = self.gravity * manning**2 * sqrt(dot(discharge, discharge))
         return 1 / (1 + dt * drag / max_value(depth, THIN) ** (7 / 3))

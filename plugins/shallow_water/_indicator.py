@@ -39,7 +39,7 @@ class Indicator:
         self._peak = max(self._peak, amplitude)
 
     def note_uneven_surface(self, waves: np.ndarray) -> None:
-        """Takes the range of the surface, where it is not level, for the waves that it will make."""
+        """Takes the range of the surface, where it is not level, for the waves it will make."""
         work = self._work
         active = self._activity(waves, THIN) > self._noise()
         surface = work.wetness[SURFACE, : work.cells]

@@ -75,7 +75,9 @@ class InitialWater:
         flows = [component(points) for component in self.velocity]
         return (
             np.stack([water, *(_planes.project(depth * flow) for flow in flows)])[:, : work.modes],
-            np.stack([_planes.WEIGHTS @ (weights * f) / (_planes.WEIGHTS @ weights) for f in flows]),
+            np.stack(
+                [_planes.WEIGHTS @ (weights * f) / (_planes.WEIGHTS @ weights) for f in flows]
+            ),
             np.where(level, top, np.nan),
             np.where(wet.any(axis=0), np.nan, surface.min(axis=0)),
         )

@@ -16,9 +16,10 @@ PER_AREA = 0  # row of `shape`
 WALL, OPEN, LEVEL, INCIDENT = range(4)
 KIND, STILL, STARTS_DRY, STILL_U, STILL_V, WAVE, OUTSIDE_COLUMNS = range(7)
 
-_SOURCES = "layout.h bed.c geometry.c settle.c fluxes.c transfer.c indicator.c"
+_SOURCES = "bed geometry vertices limiter settle boundary fluxes stage transfer indicator"
 
 
 @functools.cache
 def sweeps(degree: int) -> Library:
-    return Library(*map(Path(__file__).with_name, _SOURCES.split()), DEGREE=degree)
+    names = ["layout.h", *(f"{name}.c" for name in _SOURCES.split())]
+    return Library(*map(Path(__file__).with_name, names), DEGREE=degree)

@@ -29,8 +29,12 @@ def choose_levels(
     if highest is None:
         cells = float(_FINEST_CELLS)
         if bed.pixel_area:
-            cells = min(cells, max(2 * forest.areas().sum() / bed.pixel_area, 2**4 * _COARSEST_CELLS))
-        highest = max(lowest, int(forest.level.max()), adapts * math.floor(math.log2(cells / roots)))
+            cells = min(
+                cells, max(2 * forest.areas().sum() / bed.pixel_area, 2**4 * _COARSEST_CELLS)
+            )
+        highest = max(
+            lowest, int(forest.level.max()), adapts * math.floor(math.log2(cells / roots))
+        )
 
     needed = roots * 2**lowest * _BYTES_PER_CELL[degree]
     if needed > (memory := os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")):

@@ -32,7 +32,7 @@ class Stepper:
         return self._courant / self._work.report.rate
 
     def step(self, time: float, until: float, manning: np.ndarray | None) -> tuple[float, float]:
-        """Returns the new time and the volume that came in. A failure leaves the state as it was."""
+        """Returns the new time and the volume that came in. A failure changes nothing."""
         work, dt = self._work, min(self.stable_step(), until - time)
         while dt * (rate := self._boundaries.rate(time, time + dt)) > self._courant * (1 + 1e-9):
             dt = max(self._courant / rate, dt / 4)
@@ -66,7 +66,7 @@ class Stepper:
         with np.errstate(all="ignore"):
             speed = np.hypot(qx, qy) / np.maximum(depth, 1e-9)
         cell = np.where((depth >= 0) & np.isfinite(depth), speed, np.inf).argmax()
-        x, y = self._work.forest.corners(cell).mean(axis=0)
+        x, y = self._work.forest.corners()[cell].mean(axis=0)
         return (
             f"near x = {x:.6g}, y = {y:.6g}, where the depth became {depth[cell]:.3g} m and the "
             f"speed {speed[cell]:.3g} m/s"

@@ -14,9 +14,7 @@ from samoa_fd.toolkit import Forest
 from ._bed import Bed
 from ._layout import CHUNK, FACES, OUTSIDE_COLUMNS, sweeps
 
-_FOREST_ARRAYS = (
-    "root path level cell_vertices cell_edges edge_sides boundary_edges points"
-).split()
+_FOREST_ARRAYS = "root path level cell_vertices cell_edges edge_sides boundary_edges points"
 _HEADROOM = 1.25  # so that a growing grid seldom needs new memory
 
 
@@ -36,6 +34,18 @@ class Workspace:
 
     `state` is the solution, and `trial` the room for the next one.
     """
+
+    state: np.ndarray
+    trial: np.ndarray
+    ground: np.ndarray
+    shape: np.ndarray
+    wetness: np.ndarray
+    _corners: np.ndarray
+    _spare_ground: np.ndarray
+    _subtree: np.ndarray
+    _spare_subtree: np.ndarray
+    _scratch: dict[str, np.ndarray]
+    _struct: Any
 
     def __init__(self, forest: Forest, bed: Bed, degree: int, gravity: float) -> None:
         self.bed, self.degree, self.gravity = bed, degree, gravity
@@ -86,7 +96,9 @@ class Workspace:
     def _bind(self, forest: Forest) -> None:
         self.forest, self.cells = forest, forest.num_cells
         sizes = self.cells, len(forest.points)
-        if not all(room // 4 - 64 <= size < room for size, room in zip(sizes, self._room, strict=True)):
+        if not all(
+            room // 4 - 64 <= size < room for size, room in zip(sizes, self._room, strict=True)
+        ):
             self._allocate(*(_padded(size) for size in sizes))
         self.outside = np.zeros((len(forest.boundary_edges), OUTSIDE_COLUMNS))
         self._struct = self._sweeps.struct(
@@ -105,7 +117,7 @@ class Workspace:
             wetness=self.wetness,
             outside=self.outside,
             **self._scratch,
-            **{name: getattr(forest, name) for name in _FOREST_ARRAYS},
+            **{name: getattr(forest, name) for name in _FOREST_ARRAYS.split()},
         )
         x0, x1, y0, y1 = forest.roots.box
         self.call("measure", forest.roots.signed_areas, math.hypot(x1 - x0, y1 - y0))

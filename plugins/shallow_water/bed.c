@@ -13,8 +13,7 @@ typedef struct {
 INLINE Ground planar_ground(Plane p)
 {
     double low = smaller(smaller(p.tilt[0], p.tilt[1]), tilt_at(p, 2));
-    double high = larger(larger(p.tilt[0], p.tilt[1]), tilt_at(p, 2));
-    return (Ground){p, p.mean + low, p.mean + high, -1};
+    return (Ground){p, p.mean + low, p.mean + rim(p), -1};
 }
 
 INLINE Ground node_ground(const Bed *bed, int64_t node)

@@ -20,7 +20,7 @@ static void survey_vertices(const Work *work, const double *state, const double 
         for (int64_t i = 0; i < count; i++) {
             int64_t cell = start + i;
             double depth = state[cell], hidden = depth > film ? 0 : none, low = w.ground[LOW * n + cell];
-            double emerged = depth > film ? 1 - w.wetness[FRACTION * n + cell] : 1;
+            double emerged = depth > film ? s[cell] < w.ground[HIGH * n + cell] : 1;
             store_record(up + i, s[cell] + hidden, u[cell] + hidden, v[cell] + hidden, emerged);
             store_record(down + i, depth > THIN ? -s[cell] : -low, hidden - u[cell], hidden - v[cell], emerged);
             damp |= (depth > 0) & (depth <= THIN);

@@ -95,6 +95,12 @@ INLINE double from_bits(int64_t bits)
     return value;
 }
 
+/* Non-negative doubles sort as their bits do, and reductions over integers vectorise. */
+INLINE int64_t most(int64_t bits, double value)
+{
+    return bits > bits_of(value) ? bits : bits_of(value);
+}
+
 INLINE Trace *traces(const Work *w) { return (Trace *)w->corners; }
 INLINE Record *gains(const Work *w) { return (Record *)w->fluxes; }
 INLINE Record *at_vertex(const Work *w, int64_t vertex) { return (Record *)w->at_vertices + 2 * vertex; }
@@ -146,6 +152,9 @@ INLINE double tilt_at(Plane p, int corner)
 {
     return corner < 2 ? p.tilt[corner] : -(p.tilt[0] + p.tilt[1]);
 }
+
+/* How far a plane's highest corner lies above its mean. */
+INLINE double rim(Plane p) { return larger(larger(p.tilt[0], p.tilt[1]), tilt_at(p, 2)); }
 
 INLINE Plane load_plane(const double *rows, int64_t stride)
 {

@@ -47,7 +47,8 @@ static void split(const Bed *bed, const Cell *parent, Cell child[2])
     for (int i = 0; i < 2; i++) child[i].ground = child_ground(bed, parent->ground, i);
     if (is_covered(parent)) {
         double fall = 0.5 * (child[1].ground.plane.mean - child[0].ground.plane.mean);
-        if (DEGREE && depth > THIN && split_smoothly(parent, fall, child)) return;
+        if (DEGREE && depth > larger(THIN, rim(parent->ground.plane)) && split_smoothly(parent, fall, child))
+            return;
         depths[0] = depth + clamp(fall, depth), depths[1] = depth - clamp(fall, depth);
     } else if (depth > 0) {
         double surface = pool_holding(bed, parent->ground, depth).surface;

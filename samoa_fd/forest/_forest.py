@@ -111,7 +111,7 @@ class Forest:
         cells = self.num_cells + bisections - merges
         _check_size(cells)
         new_edges = edges + cuts + bisections - removed - merges
-        arrays = {
+        arrays: dict[str, np.ndarray] = {
             "root": np.empty(cells, np.int32),
             "path": np.empty(cells, np.uint64),
             "level": np.empty(cells, np.uint8),

@@ -54,7 +54,8 @@ def _walk(neighbours: list[list[int]], ends: list[list[int]]) -> tuple[list[int]
     visited = [False] * count + [True]  # the last entry stands for "no neighbour"
     walk: list[int] = []
     turned: list[bool] = []
-    head, vertex, candidates = 0, -1, []
+    candidates: list[int] = []
+    head, vertex = 0, -1
     while head < count:
         onward = (n for n in candidates if not visited[n] and vertex in ends[n])
         cell = next((n for n in onward if n <= head + _REACH), head)

@@ -107,7 +107,8 @@ def rectangle_roots(nx: int, ny: int, box: tuple[float, float, float, float]) ->
         ring[..., [0, 1, 2, 2, 3, 0]].reshape(-1, 3),
         cell_tags={},
         edge_tags={tag: np.column_stack([line[:-1], line[1:]]) for tag, line in sides.items()},
-        lattice=np.column_stack([column.ravel(), row.ravel()]) / 2 ** (max(nx, ny) - 1).bit_length(),
+        lattice=np.column_stack([column.ravel(), row.ravel()])
+        / 2 ** (max(nx, ny) - 1).bit_length(),
     )
 
 
@@ -117,7 +118,9 @@ def _where(point: np.ndarray) -> str:
 
 def _check_cells(points: np.ndarray, triangles: np.ndarray) -> None:
     if not 0 < len(triangles) <= MAX_ROOTS:
-        raise InputError(f"the mesh has {len(triangles):,} triangles; 1 to {MAX_ROOTS:,} are allowed")
+        raise InputError(
+            f"the mesh has {len(triangles):,} triangles; 1 to {MAX_ROOTS:,} are allowed"
+        )
     if not np.isfinite(points).all():
         raise InputError("the mesh has coordinates that are NaN or infinite")
     stray = np.flatnonzero(np.bincount(triangles.ravel(), minlength=len(points)) == 0)
@@ -150,7 +153,7 @@ def _longest_edge_opposite_middle(points: np.ndarray, triangles: np.ndarray) -> 
     ends = side_vertices(triangles)
     lengths = np.square(points[ends[..., 0]] - points[ends[..., 1]]).sum(axis=-1)
     longest = np.lexsort((_edge_keys(ends, len(points)), lengths), axis=-1)[:, -1]
-    return np.take_along_axis(triangles, (longest[:, None] + [-1, 0, 1]) % 3, axis=1)
+    return np.take_along_axis(triangles, np.add.outer(longest, [-1, 0, 1]) % 3, axis=1)
 
 
 def _connect(points: np.ndarray, triangles: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -56,10 +56,8 @@ def _check_mesh(mesh: Any) -> None:
     require_one_rank(mesh.comm)
     if mesh.topological_dimension != 2:
         raise InputError(f"the mesh is {mesh.topological_dimension}-D; it must be 2-D triangles")
-    if len(mesh.topology.dm_cell_types) > 1:
-        raise InputError("the mesh mixes triangles with quadrilaterals; mesh with triangles only")
-    if mesh.ufl_cell().cellname != "triangle":
-        raise InputError("the mesh's cells are quadrilaterals; mesh with triangles only")
+    if mesh.ufl_cell().cellname != "triangle" or len(mesh.topology.dm_cell_types) > 1:
+        raise InputError("the mesh has quadrilaterals; mesh with triangles only")
     if mesh.geometric_dimension != 2:
         raise InputError("the mesh is a surface in 3-D; it must lie in the x-y plane")
     space = mesh.coordinates.function_space()

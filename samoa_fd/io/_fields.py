@@ -68,7 +68,9 @@ class Field(ABC):
         if not self.varies_in_time:
             return first, first
         times = start + (end - start) * _TIME_SAMPLES
-        values = np.broadcast_arrays(self._evaluate(points[:, 0], points[:, 1], times), first, times)[0]
+        values = np.broadcast_arrays(
+            self._evaluate(points[:, 0], points[:, 1], times), first, times
+        )[0]
         values = np.where(np.isfinite(values), values, first)
         return values.min(axis=0), values.max(axis=0)
 
@@ -153,7 +155,7 @@ class _RasterField(Field):
         if (overhang > 0.5001 * np.repeat(raster.pixel, 2)).any():
             raise self.error(
                 f"{raster.path} covers {_describe(raster.extent)}, but the domain spans "
-                f"{_describe(roots.box)}; shrink the domain, or give data that cover it in its units"
+                f"{_describe(roots.box)}; shrink the domain, or give data that cover it"
             )
         gaps = np.isnan(raster.values)
         if not gaps.any():
@@ -186,7 +188,7 @@ class _RasterField(Field):
         column, row = np.nonzero(gaps)
         x, y = self._raster.x[column], self._raster.y[row]
         domain = Triangulation(roots.points[:, 0], roots.points[:, 1], roots.cell_vertices)
-        inside = (domain.get_trifinder()(x, y) >= 0) | gaps.all()
+        inside = (np.asarray(domain.get_trifinder()(x, y)) >= 0) | gaps.all()
         if inside.any():
             x, y = x[inside], y[inside]
             raise self.error(

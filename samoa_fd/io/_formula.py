@@ -152,5 +152,4 @@ def _is_condition(node: ast.expr) -> bool:
 
 def _compare(tests: Sequence[ast.cmpop], *values: Any) -> Any:
     pairs = zip(tests, itertools.pairwise(values), strict=True)
-    holds = functools.reduce(np.logical_and, [_OPERATORS[type(t)](*pair) for t, pair in pairs])
-    return np.where(np.isnan(sum(values)), np.nan, holds)
+    return functools.reduce(np.logical_and, [_OPERATORS[type(t)](*pair) for t, pair in pairs])

@@ -69,7 +69,7 @@ def draw_series(path: Path, label: str, names: Sequence[str], rows: np.ndarray) 
 
     plots = len(names) if len(names) <= _MAX_SEPARATE_PLOTS else 1
     figure = Figure(figsize=(9, max(4, 1 + 1.7 * plots)), layout="constrained")
-    panels = figure.subplots(plots, sharex=True, squeeze=False)[:, 0]
+    panels = figure.subplots(plots, sharex=True, sharey=True, squeeze=False)[:, 0]
     for index, name in enumerate(names):
         axes = panels[index % plots]
         axes.plot(rows[:, 0], rows[:, index + 1], linewidth=1.2)

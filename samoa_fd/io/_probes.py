@@ -12,7 +12,7 @@ import numpy as np
 
 from samoa_fd._errors import InputError
 from samoa_fd.io._tables import parse_table
-from samoa_fd.io._text import read_lines
+from samoa_fd.io._text import UNREADABLE, read_lines
 
 _COLUMNS = {
     "name": ("id", "label", "gauge", "probe", "station"),
@@ -37,6 +37,10 @@ def read_probes(path: Path) -> Probes:
     names = [cells[name] for _, cells in table.rows]
     uses = Counter(["time", *names])
     for (number, _), text in zip(table.rows, names, strict=True):
+        if UNREADABLE in text:
+            raise InputError(
+                f"{path}, line {number}: the name's encoding is unclear; save as UTF-8"
+            )
         if not text or uses[text] > 1:
             problem = f"the name '{text}' is used twice" if text else "the probe has no name"
             raise InputError(f"{path}, line {number}: {problem}; give each probe its own")

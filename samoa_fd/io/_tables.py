@@ -17,6 +17,8 @@ _OTHER_UNITS = re.compile(
     r"[(\[_/]\s*(mm|cm|km|ft|feet|ms|min|minutes|h|hr|hrs|hours|days|deg|degrees)\s*[)\]]?$",
     re.IGNORECASE,
 )
+# Not a spreadsheet's error such as #N/A or #DIV/0!, nor a row whose name is #1.
+_COMMENT = re.compile(r"\s*(?:%|//|#(?!N/A|[A-Z/0]+[!?]|\d+[,;\t]))")
 _QUOTED = re.compile(r'"[^"]*"')
 
 
@@ -76,6 +78,7 @@ def parse_table(lines: Sequence[Line], path: Path) -> Table:
     delimiter = _delimiter([text for _, text in lines if not _is_comment(text)])
     rows = [(number, _split(text, delimiter, path, number)) for number, text in lines]
     comments = {number for number, text in lines if _is_comment(text)}
+    unclosed = {number for number, text in lines if text.count('"') % 2}
     body = [row for row in rows if row[0] not in comments]
     first = _first_data_row(body, path)
     above = [cells for number, cells in rows if number < body[first][0]]
@@ -83,6 +86,8 @@ def parse_table(lines: Sequence[Line], path: Path) -> Table:
 
     width = len(body[0][1])
     for number, cells in body:
+        if number in unclosed:
+            raise InputError(f"{path}, line {number}: a quotation mark is not closed on its line")
         if len(cells) != width:
             raise InputError(
                 f"{path}, line {number} has {len(cells)} value(s), and line {body[0][0]} has "
@@ -96,7 +101,7 @@ def parse_table(lines: Sequence[Line], path: Path) -> Table:
 
 
 def _is_comment(text: str) -> bool:
-    return text.lstrip().startswith(("#", "%", "//"))
+    return _COMMENT.match(text) is not None
 
 
 def _delimiter(texts: Sequence[str]) -> str | None:

@@ -20,6 +20,10 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# A legacy code page is taken to be Western. Words that then make no sense are marked unreadable.
+_LEGACY = ("cp1252", "latin-1")
+_NOT_WESTERN = re.compile(r"[^\0-\x7f]{3,}|\xc3[^\0-\x7f]")
+UNREADABLE = "\ufffd"
 _NUMBER = re.compile(
     r"[-+\u2212]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[ed][-+\u2212]?\d+)?|nan|inf(?:inity)?)",
     re.IGNORECASE | re.ASCII,
@@ -65,14 +69,13 @@ def _decode(content: bytes, path: Path) -> str:
     for offset, encoding in enumerate(("utf-16-be", "utf-16-le")):
         if not encodings and head[offset::2].count(0) > 0.4 * len(head):
             encodings = [encoding]
-    # Only names and titles depend on which legacy code page it is.
-    for encoding in encodings or ["utf-8", "cp1252", "latin-1"]:
+    for encoding in encodings or ["utf-8", *_LEGACY]:
         try:
             text = content.decode(encoding)
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
-            return text
+            return _NOT_WESTERN.sub(UNREADABLE, text) if encoding in _LEGACY else text
     raise InputError(f"{path} is not a text file, or is cut short; export it as plain text")
 
 

@@ -34,7 +34,9 @@ COMMON_OPTIONS = (
     Option("samoa_degree", integer(0), "Polynomial degree", absent=_CHOSEN),
     Option("samoa_end_time", number(0), "When to stop", unit="s"),
     Option("samoa_max_steps", integer(0), "Stop after this many steps"),
-    Option("samoa_adapt_every", integer(0), "Steps between adaptations; 0 is never", absent=_CHOSEN),
+    Option(
+        "samoa_adapt_every", integer(0), "Steps between adaptations; 0 is never", absent=_CHOSEN
+    ),
     Option("samoa_probes", path, "A table name,x,y of the points for probes.csv"),
     Option(
         "samoa_probe_interval",

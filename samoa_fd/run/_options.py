@@ -18,10 +18,10 @@ from samoa_fd.run._arguments import Argument
 Kind = Callable[[str, Path], Any]
 
 # PETSc looks many of its options up only late in a run, so they are known by their first word.
-_PETSC_FAMILIES = frozenset(
+_PETSC_FAMILIES = (
     "check checkstack citations debug debugger display dm error fp get history info is ksp log "
     "malloc mat memory mpi no objects on options pc petsc petscpartitioner sf skip snes start "
-    "stop ts vec version viewer".split()
+    "stop ts vec version viewer"
 )
 
 
@@ -164,7 +164,7 @@ class Settings:
 
 
 def is_for_petsc(argument: Argument) -> bool:
-    return argument.name.split("_")[0] in _PETSC_FAMILIES
+    return argument.name.split("_")[0] in _PETSC_FAMILIES.split()
 
 
 def _parse(option: Option, argument: Argument) -> Any:
@@ -184,7 +184,9 @@ def _suggestion(name: str, options: Sequence[Option]) -> str:
         return "put a space, not '=', between an option and its value"
     given_id = re.search(r"\d+$", name)
     names = [option.name.replace("<id>", given_id[0] if given_id else "<id>") for option in options]
-    without_prefix = [full for full in names if full.partition("_")[2] in name.split("_", 1) + [name]]
+    without_prefix = [
+        full for full in names if full.partition("_")[2] in name.split("_", 1) + [name]
+    ]
     near = without_prefix or difflib.get_close_matches(name, names, n=1, cutoff=0.5)
     return f"did you mean -{near[0]}?" if near else "-help lists the options"
 

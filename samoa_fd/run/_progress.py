@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shutil
 import sys
 from time import perf_counter
 
@@ -23,7 +24,10 @@ class Progress:
         self._tenths = 0
         self._bar = None
         if sys.stderr.isatty():
-            self._bar = tqdm(total=1, bar_format="{percentage:3.0f}%|{bar}| {desc}, {remaining} left")
+            # tqdm draws nothing on a terminal that does not know its size, as in some containers.
+            columns, rows = shutil.get_terminal_size()
+            layout = "{percentage:3.0f}%|{bar}| {desc}, {remaining} left"
+            self._bar = tqdm(total=1, bar_format=layout, ncols=columns, nrows=rows)
 
     def update(self) -> None:
         simulation, (end_time, max_steps) = self._simulation, self._limits

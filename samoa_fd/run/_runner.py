@@ -55,7 +55,7 @@ class _Recorder:
         self._series = probes and ProbeSeries(folder / _folder.PROBES, probes.names)
         self._snapshots = ParaViewSeries(folder / _folder.SNAPSHOTS)
         self._snapshot_interval = settings["samoa_output_interval"]
-        self._probe_times = _Schedule(probes and settings["samoa_probe_interval"] or 0)
+        self._probe_times = _Schedule((probes and settings["samoa_probe_interval"]) or 0)
         self._snapshot_times = _Schedule(self._snapshot_interval or 0)
 
     @property
@@ -130,7 +130,10 @@ def _limits(settings: Settings) -> tuple[float, float]:
     for name in ("samoa_probe_interval", "samoa_output_interval"):
         if max_steps is None and settings[name] and end_time / settings[name] > MAX_OUTPUT_TIMES:
             raise settings.error(name, f"it gives over {MAX_OUTPUT_TIMES:,} outputs; lengthen it")
-    return (math.inf if end_time is None else end_time, math.inf if max_steps is None else max_steps)
+    return (
+        math.inf if end_time is None else end_time,
+        math.inf if max_steps is None else max_steps,
+    )
 
 
 def _read_probes(settings: Settings) -> Probes | None:

@@ -74,7 +74,7 @@ class Simulation(ABC):
 
     @abstractmethod
     def snapshot(self) -> Mapping[str, np.ndarray]:
-        """Fields for ParaView, main field first, as (cells, 1 or 3 corners) or (cells, 1 or 3, 2)."""
+        """Fields for ParaView, main field first, as (cells, 1 or 3 corners[, 2])."""
 
     def picture(self) -> Picture:
         """What the picture of the last state shows."""

@@ -1,0 +1,153 @@
+"""Times samoa-fd and ANUGA in turn on one core, and holds the results against our targets.
+
+    make bench
+    scripts/in-env python benchmarks/against_anuga.py [dam_break] [monai]
+
+The exit status is 1 if a target is missed.
+"""
+
+import json
+import os
+import runpy
+import statistics
+import subprocess
+import sys
+import tempfile
+import venv
+from pathlib import Path
+
+import meshio
+import numpy as np
+
+ANUGA_VERSION = "4.2.0"
+REPEATS = 3  # of the short runs, whose median counts
+HERE = Path(__file__).resolve().parent
+DAM_BREAK = [
+    *("-samoa_box", "-500,500,-500,500", "-samoa_roots", "1,1", "-samoa_end_time", "8"),
+    *("-sw_bed", "-10", "-sw_surface", "where(hypot(x, y) < 100, 10, 0)", "-samoa_degree", "0"),
+]
+missed = []
+
+
+def anuga_python():
+    """Installs ANUGA in an environment of its own, once."""
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    folder = cache / "samoa-fd" / f"anuga-{ANUGA_VERSION}"
+    python = folder / "bin" / "python"
+    if not (folder / "ready").exists():
+        print(f"Installing ANUGA {ANUGA_VERSION} in {folder}", flush=True)
+        venv.create(folder, with_pip=True, clear=True)
+        output_of(python, "-I", "-m", "pip", "install", f"anuga=={ANUGA_VERSION}")
+        (folder / "ready").touch()
+    return python
+
+
+def output_of(*command, cwd=None):
+    one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    done = subprocess.run(command, cwd=cwd, env=one_thread, capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(f"{command[0]} failed:\n{done.stderr[-3000:]}")
+    return done.stdout
+
+
+def run_anuga(folder, *case):
+    output = output_of(anuga_python(), "-I", HERE / "anuga_cases.py", *case, cwd=folder)
+    return json.loads(output.splitlines()[-1])
+
+
+def run_samoa(folder, *options):
+    command = sys.executable, "-m", "samoa_fd", "shallow_water"
+    output_of(*command, *options, "-samoa_output_dir", folder, "-samoa_overwrite")
+    summary = json.loads((folder / "summary.json").read_text())
+    summary["seconds"] = summary["seconds"]["step"] + summary["seconds"]["adapt"]
+    return summary
+
+
+def report(what, value, least=-np.inf, most=np.inf):
+    bounds = [
+        f"{word} {b:g}" for word, b in (("at least", least), ("at most", most)) if abs(b) < np.inf
+    ]
+    verdict = "" if least <= value <= most else "  MISSED"
+    print(f"  {what:<52}{value:>10.6g}   {', '.join(bounds)}{verdict}", flush=True)
+    if verdict:
+        missed.append(what)
+
+
+def report_balance(summary):
+    mass = summary["mass"]
+    error = abs(mass["final"] - mass["initial"] - mass["inflow"])
+    report(
+        "volume's imbalance",
+        float(f"{error / max(mass['initial'], mass['final']):.1e}"),
+        most=1e-12,
+    )
+    report("least depth (m)", round(summary["min_depth"], 3), least=0)
+
+
+def finest_surface(folder, level):
+    """The last snapshot's surface on the uniform grid of a level, and the snapshot's levels."""
+    cells = meshio.read(folder / "solution_00000.vtu").cell_data
+    levels = cells["level"][0]
+    return np.repeat(cells["surface"][0], 2 ** (level - levels)), levels
+
+
+def dam_break(folder):
+    def levels(least, most):
+        return [*DAM_BREAK, "-samoa_min_level", str(least), "-samoa_max_level", str(most)]
+
+    def speed(result):
+        return result["cell_updates"] / result["seconds"]
+
+    print("Dam break at degree 0, against ANUGA's DE0", flush=True)
+    rounds = []
+    for _ in range(REPEATS):
+        peer = run_anuga(folder, "dam_break")
+        fixed = run_samoa(folder / "fixed", *levels(16, 16), "-samoa_output_interval", "0")
+        adaptive = run_samoa(folder / "adaptive", *levels(8, 19), "-samoa_adapt_every", "1")
+        rounds.append([speed(peer), speed(fixed) / speed(peer), speed(adaptive) / speed(peer)])
+    peer_speed, fixed_ratio, adaptive_ratio = map(statistics.median, zip(*rounds, strict=True))
+    report("ANUGA's million cell updates a second", round(peer_speed / 1e6, 2))
+    report("ours over ANUGA's, fixed at level 16", round(fixed_ratio, 1), least=6)
+    report("ours over ANUGA's, adapting at every step", round(adaptive_ratio, 1), least=2)
+
+    run_samoa(folder / "uniform", *levels(19, 19))
+    surface, reached = finest_surface(folder / "adaptive", 19)
+    reference, _ = finest_surface(folder / "uniform", 19)
+    difference = np.abs(surface - reference).sum() / np.abs(reference).sum()
+    report("finest level", reached.max(), least=19)
+    report("most cells", adaptive["cells_max"], most=300_000)
+    report("L1 difference from uniform level 19 (%)", round(100 * difference, 3), most=2)
+    report_balance(adaptive)
+
+
+def monai(folder):
+    demo = runpy.run_path(str(HERE.parent / "demos" / "monai.py"))
+    if not demo["FOLDER"].is_dir():
+        sys.exit("The Monai data are missing. docs/validation.md says where to get them.")
+    print("Monai valley, against ANUGA's DE0", flush=True)
+    peer = run_anuga(folder, "monai", demo["FOLDER"])
+    ours = run_samoa(folder, "-options_file", HERE.parent / "demos" / "monai.opts")
+    gauges = np.loadtxt(folder / "probes.csv", delimiter=",", skiprows=1)[:, 1:]
+    errors, peaks = demo["compare"](100 * gauges)
+    peer_errors, _ = demo["compare"](100 * np.array([readings for _, readings in peer["rows"]]))
+    report("ANUGA's seconds", round(peer["seconds"], 1))
+    report("our seconds over ANUGA's", round(ours["seconds"] / peer["seconds"], 3), most=1 / 3)
+    for index, gauge in enumerate(demo["GAUGES"]):
+        report(f"gauge {gauge}: ANUGA's RMS error (cm)", round(peer_errors[index], 3))
+        report(f"gauge {gauge}: our RMS error (cm)", round(errors[index], 3), most=0.45)
+        report(f"gauge {gauge}: our peak over the measured", round(peaks[index], 3), 0.9, 1.1)
+    report("run-up (m)", round(ours["runup"], 4), 0.08, 0.10)
+    report_balance(ours)
+
+
+if __name__ == "__main__":
+    cases = {"dam_break": dam_break, "monai": monai}
+    names = sys.argv[1:] or list(cases)
+    if not set(names) <= set(cases):
+        sys.exit(__doc__)
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    for name in names:
+        with tempfile.TemporaryDirectory() as scratch:
+            cases[name](Path(scratch))
+    sys.exit(bool(missed))

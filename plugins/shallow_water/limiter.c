@@ -1,0 +1,152 @@
+/* Degree 1: limits the tilts, and writes the depth, bed and velocity at the corners. */
+
+/* The range of the means of surface, u and v around each vertex. */
+static void bound_vertices(const Work *work)
+{
+    const Work w = *work;
+    const int64_t n = w.stride;
+    const double *s = w.wetness + SURFACE * n;
+    const double *u = w.wetness + MEAN_U * n, *v = w.wetness + MEAN_V * n;
+    clear_vertices(&w);
+    for (int64_t start = 0; start < w.cells; start += BLOCK) {
+        Record up[BLOCK], down[BLOCK];
+        const int64_t count = piece(start, w.cells, BLOCK);
+        for (int64_t i = 0, cell = start; i < count; i++, cell++) {
+            store_record(up + i, s[cell], u[cell], v[cell], s[cell]);
+            store_record(down + i, -s[cell], -u[cell], -v[cell], s[cell]);
+        }
+        raise_corners(&w, start, count, up, down);
+    }
+    /* The mirror image beyond the boundary counts too, or flow could not slow towards a wall. */
+    for (int64_t i = 0; i < w.boundary_count; i++) {
+        int32_t edge = w.boundary_edges[i], cell = w.edge_sides[2 * edge] / 3;
+        Vector normal = unit_normal(&w, w.edge_sides[2 * edge]);
+        double twice = 2 * (u[cell] * normal.x + v[cell] * normal.y);
+        double x = u[cell] - twice * normal.x, y = v[cell] - twice * normal.y;
+        raise_ends(&w, edge, (Record){{s[cell], x, y}}, (Record){{-s[cell], -x, -y}});
+    }
+}
+
+/* The share of a departure from the mean that fits into the room above and below. */
+INLINE double share(double departure, double above, double below)
+{
+    return (departure > 0 ? above : below) / larger(fabs(departure), TINY);
+}
+
+typedef struct {
+    double of[3][2];
+} Inverse;
+
+/* The map from the tilts of a function with mean 0 to the corner values of the u for which h u
+   projects onto it. Dividing by h corner by corner would be unstable where one is nearly dry. */
+INLINE Inverse invert_weighted_mass(const double h[3])
+{
+    double sum = h[0] + h[1] + h[2], own[3], cross[3], own_minor[3], cross_minor[3];
+    UNROLLED
+    for (int k = 0; k < 3; k++) own[k] = 2 * sum + 4 * h[k], cross[k] = 2 * sum - h[k]; /* in 60ths */
+    UNROLLED
+    for (int k = 0; k < 3; k++) {
+        int i = (k + 1) % 3, j = (k + 2) % 3;
+        own_minor[k] = own[i] * own[j] - cross[k] * cross[k];
+        cross_minor[k] = cross[i] * cross[j] - own[k] * cross[k];
+    }
+    double determinant = own[0] * own_minor[0] + cross[1] * cross_minor[1] + cross[2] * cross_minor[2];
+    double f = 5 / larger(determinant, TINY); /* a tilt's moment is a 12th of it */
+    return (Inverse){{{f * (own_minor[0] - cross_minor[1]), f * (cross_minor[2] - cross_minor[1])},
+                      {f * (cross_minor[2] - cross_minor[0]), f * (own_minor[1] - cross_minor[0])},
+                      {f * (cross_minor[1] - own_minor[2]), f * (cross_minor[0] - own_minor[2])}}};
+}
+
+/* Depths that are not negative and have the mean `column`. A pool's follow the bed's plane up to a
+   factor, but are nowhere quite 0, since all corners of a coarse cell may be dry. */
+INLINE void corner_depths(Plane water, Plane bed, double surface, double column, double sloped,
+                          double h[3])
+{
+    UNROLLED
+    for (int k = 0; k < 3; k++) {
+        double pooled = larger(0, surface - (bed.mean + tilt_at(bed, k))) + 1e-3 * column;
+        h[k] = sloped > 0 ? larger(0, column + (tilt_at(water, k) - tilt_at(bed, k))) : pooled;
+    }
+    double factor = sloped > 0 ? 1 : 3 * column / larger(h[0] + h[1] + h[2], TINY);
+    UNROLLED
+    for (int k = 0; k < 3; k++) h[k] *= factor;
+}
+
+/* The vertex-based limiter of Kuzmin (2010), on surface and velocity. The surface is also levelled
+   until no corner's depth is negative (Zhang and Shu 2010). No mean changes. `up` and `down` are
+   the corners' bounds. Returns the cell's greatest wave speed. */
+INLINE double limit_cell(const Work *w, double *state, int64_t cell, const Record up[3],
+                         const Record down[3])
+{
+    const int64_t n = w->stride;
+    double *wetness = w->wetness + cell;
+    Plane water = load_plane(state + cell, n), bed = load_plane(w->ground + cell, n);
+    const double depth = water.mean, surface = wetness[SURFACE * n], fraction = wetness[FRACTION * n];
+    const double covered = depth + bed.mean >= w->ground[HIGH * n + cell] ? depth : 0;
+    const double sloped = covered > larger(rim(bed), THIN), slack = w->shape[SLACK * n + cell];
+    double scale = sloped, h[3], velocity[2][3];
+    UNROLLED
+    for (int k = 0; k < 3; k++) {
+        double above = up[k].of[0] - surface + slack * depth;
+        double below = down[k].of[0] + surface + slack * depth;
+        below = smaller(below, larger(0, depth - tilt_at(bed, k)));
+        scale = smaller(scale, share(tilt_at(water, k), above, below));
+    }
+    water.tilt[0] *= scale, water.tilt[1] *= scale;
+    state[n + cell] = water.tilt[0], state[2 * n + cell] = water.tilt[1];
+    wetness[SLOPED * n] = sloped;
+
+    const double column = depth > THIN ? depth / fraction : 0;
+    corner_depths(water, bed, surface, column, sloped, h);
+    const Inverse inverse = invert_weighted_mass(h);
+    const double leeway = slack * sqrt(w->gravity * depth);
+    UNROLLED
+    for (int axis = 0; axis < 2; axis++) {
+        double *rows = state + (1 + axis) * MODES * n + cell, mean = wetness[(MEAN_U + axis) * n];
+        /* The discharge's tilts are those of the mean velocity times the depth, plus a shear. */
+        double carried[2] = {mean * (fraction * h[0] - depth), mean * (fraction * h[1] - depth)};
+        double shear[2] = {rows[n] - carried[0], rows[2 * n] - carried[1]}, departure[3];
+        scale = sloped;
+        UNROLLED
+        for (int k = 0; k < 3; k++) {
+            departure[k] = inverse.of[k][0] * shear[0] + inverse.of[k][1] * shear[1];
+            double above = up[k].of[1 + axis] - mean + leeway;
+            double below = down[k].of[1 + axis] + mean + leeway;
+            scale = smaller(scale, share(departure[k], above, below));
+        }
+        rows[n] = carried[0] + scale * shear[0], rows[2 * n] = carried[1] + scale * shear[1];
+        UNROLLED
+        for (int k = 0; k < 3; k++) velocity[axis][k] = mean + scale * departure[k];
+    }
+
+    double sign = fraction < 1 ? -1 : 1, speed = 0, deepest = THIN;
+    UNROLLED
+    for (int k = 0; k < 3; k++) {
+        Trace corner = {sign * h[k], surface + tilt_at(water, k) - h[k], velocity[0][k], velocity[1][k]};
+        store_trace(traces(w) + k * n + cell, corner);
+        speed = larger(speed, corner.u * corner.u + corner.v * corner.v);
+        deepest = larger(deepest, h[k]);
+    }
+    return sqrt(speed) + sqrt(w->gravity * deepest);
+}
+
+static double limit(const Work *work, double *state)
+{
+    const Work w = *work;
+    int64_t rate = 0;
+    for (int64_t start = 0; start < w.cells; start += BLOCK) {
+        const int64_t count = piece(start, w.cells, BLOCK);
+        Record ups[3][BLOCK], downs[3][BLOCK];
+        gather_bounds(&w, start, count, ups, downs);
+        INDEPENDENT
+        for (int64_t i = 0; i < count; i++) {
+            Record up[3], down[3];
+            UNROLLED
+            for (int k = 0; k < 3; k++)
+                up[k] = load_record(&ups[k][i]), down[k] = load_record(&downs[k][i]);
+            double fastest = limit_cell(&w, state, start + i, up, down);
+            rate = most(rate, fastest * w.shape[STIFFNESS * w.stride + start + i]);
+        }
+    }
+    return from_bits(rate);
+}

@@ -1,0 +1,137 @@
+/* The kernel engine: one explicit Euler stage, and friction. _forms.py states the same scheme. */
+
+/* Adds a sloped cell's integrals over its area to the moments of its corners. Advection is
+   integrated by parts, and sums to zero; pressure and bed slope together are -g h grad(surface). */
+INLINE void add_volume_terms(const Work *w, int64_t cell, Plane water, double moment[3][3],
+                             double total[3])
+{
+    const int64_t n = w->stride;
+    const double *normal = w->shape + NORMALS * n + cell;
+    Trace c[3], sum = {0, 0, 0, 0};
+    double slope_x = 0, slope_y = 0, hu = 0, hv = 0, huu = 0, huv = 0, hvv = 0;
+    UNROLLED
+    for (int k = 0; k < 3; k++) {
+        c[k] = load_trace(traces(w) + k * n + cell);
+        sum.depth += c[k].depth, sum.u += c[k].u, sum.v += c[k].v;
+        /* The gradient of corner k's test function is minus its normal over twice the area. */
+        slope_x += tilt_at(water, k) * normal[2 * k * n];
+        slope_y += tilt_at(water, k) * normal[(2 * k + 1) * n];
+    }
+    UNROLLED
+    for (int k = 0; k < 3; k++) { /* the three-point rule of degree 2, halfway to each corner */
+        double h = 0.5 * c[k].depth + (1.0 / 6) * sum.depth;
+        double u = 0.5 * c[k].u + (1.0 / 6) * sum.u, v = 0.5 * c[k].v + (1.0 / 6) * sum.v;
+        hu += h * u, hv += h * v, huu += h * u * u, huv += h * u * v, hvv += h * v * v;
+    }
+    UNROLLED
+    for (int k = 0; k < 2; k++) {
+        double x = (-1.0 / 6) * normal[2 * k * n], y = (-1.0 / 6) * normal[(2 * k + 1) * n];
+        double weight = w->gravity / 24 * (c[k].depth + sum.depth);
+        moment[0][k] += x * hu + y * hv;
+        moment[1][k] += x * huu + y * huv + weight * slope_x;
+        moment[2][k] += x * huv + y * hvv + weight * slope_y;
+    }
+    total[1] += w->gravity / 6 * sum.depth * slope_x;
+    total[2] += w->gravity / 6 * sum.depth * slope_y;
+}
+
+/* The gains that belong to a corner: corner k starts side k + 2 and ends side k + 1. */
+INLINE void collect(const Work *w, int64_t cell, int k, Record *restrict sum)
+{
+    const uint16_t *slots = w->side_fluxes + cell;
+    const Record *first = gains(w) + slots[(k + 2) % 3 * ENDS * w->stride];
+    if (!DEGREE) {
+        copy_record(sum, first);
+        return;
+    }
+    const Record *second = gains(w) + slots[((k + 1) % 3 * ENDS + 1) * w->stride];
+#pragma omp simd simdlen(4)
+    for (int q = 0; q < 4; q++) sum->of[q] = first->of[q] + second->of[q];
+}
+
+INLINE void sweep_cells(const Work *work, int64_t first, const double *state, double dt,
+                        const double *base, double keep, double *result)
+{
+    const Work w = *work;
+    const int64_t n = w.stride;
+    for (int64_t start = first; start < first + piece(first, w.cells, CHUNK); start += BLOCK) {
+        const int64_t count = piece(start, w.cells, BLOCK);
+        Record sums[3][BLOCK];
+        for (int64_t i = 0; i < count; i++) {
+            UNROLLED
+            for (int k = 0; k < 3; k++) collect(&w, start + i, k, &sums[k][i]);
+        }
+        INDEPENDENT
+        for (int64_t i = 0; i < count; i++) {
+            const int64_t cell = start + i;
+            double moment[3][3], total[3], step = dt * w.shape[PER_AREA * n + cell];
+            UNROLLED
+            for (int q = 0; q < 3; q++) {
+                UNROLLED
+                for (int k = 0; k < 3; k++) moment[q][k] = sums[k][i].of[q];
+                total[q] = moment[q][0] + moment[q][1] + moment[q][2];
+            }
+            if (DEGREE) add_volume_terms(&w, cell, load_plane(state + cell, n), moment, total);
+            double sloped = DEGREE ? w.wetness[SLOPED * n + cell] : 0;
+            UNROLLED
+            for (int row = 0; row < 3 * MODES; row++) {
+                int q = row / MODES, mode = row % MODES;
+                /* The inverse of the mass matrix, for a mean and two tilts. */
+                double rate = mode ? sloped * (12 * moment[q][(mode + 2) % 3] - 4 * total[q]) : total[q];
+                double stepped = state[row * n + cell] + step * rate;
+                if (DEGREE) stepped = keep * base[row * n + cell] + (1 - keep) * stepped;
+                result[row * n + cell] = stepped;
+            }
+        }
+    }
+}
+
+/* result = keep * base + (1 - keep) * (state + dt * rate of state), for a settled state. Degree 0
+   has one stage and keeps nothing. Returns the inflow through the boundary, in m3/s. */
+double stage(const Work *work, const double *state, double dt, const double *base, double keep,
+             double *result, double rusanov)
+{
+    const Work w = *work;
+    double inflow = 0;
+    for (int64_t chunk = 0; chunk * CHUNK < w.cells; chunk++) {
+        int32_t special[FACES], first = w.first_face[chunk];
+        int64_t specials = sweep_faces(&w, first, w.first_face[chunk + 1], rusanov, special);
+        for (int64_t i = 0; i < specials; i += BLOCK)
+            inflow += redo_faces(work, first, special + i, piece(i, specials, BLOCK), rusanov);
+        sweep_cells(&w, chunk * CHUNK, state, dt, base, keep, result);
+    }
+    return inflow;
+}
+
+/* x to the power -1/3, to rounding, for x within the range of a float. libm's does not vectorise. */
+INLINE double inverse_cube_root(double x)
+{
+    float guess = x;
+    uint32_t bits;
+    memcpy(&bits, &guess, 4);
+    bits = 0x54a2fa8c - bits / 3; /* divides the exponent by -3: within 4 % */
+    memcpy(&guess, &bits, 4);
+    double root = guess;
+    UNROLLED
+    for (int i = 0; i < 3; i++) { /* each pass cubes the error */
+        double miss = 1 - x * root * root * root;
+        root += root * miss * (1.0 / 3 + 2.0 / 9 * miss);
+    }
+    return root;
+}
+
+/* Manning friction, dq/dt = -g n^2 |q| q / h^(7/3), solved exactly for fixed depth. */
+void rub(const Work *work, double *state, const double *manning, double dt)
+{
+    const Work w = *work;
+    const int64_t n = w.stride;
+    INDEPENDENT
+    for (int64_t cell = 0; cell < w.cells; cell++) {
+        double *q = state + MODES * n + cell, root = inverse_cube_root(larger(state[cell], THIN));
+        double per_depth = root * root * root, discharge = sqrt(q[0] * q[0] + q[MODES * n] * q[MODES * n]);
+        double drag = w.gravity * manning[cell] * manning[cell] * discharge * per_depth * per_depth * root;
+        double factor = 1 / (1 + dt * drag);
+        UNROLLED
+        for (int row = 0; row < 2 * MODES; row++) q[row * n] *= factor;
+    }
+}

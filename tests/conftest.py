@@ -1,0 +1,65 @@
+import json
+import os
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import settings
+
+os.environ.setdefault("FIREDRAKE_DISABLE_OPTIONS_LEFT", "1")
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=60)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def data():
+    default = Path(__file__).parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("SAMOA_FD_DATA", default))
+    if not (folder / "monai_valley").is_dir():
+        pytest.skip("no public data: docs/validation.md says where to get it; set SAMOA_FD_DATA")
+    return folder
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(20110311)
+
+
+@dataclass
+class Run:
+    status: int
+    out: str
+    err: str
+    folder: Path
+
+    @property
+    def summary(self):
+        assert self.status in (0, 1), self.err
+        return json.loads((self.folder / "summary.json").read_text())
+
+    @property
+    def probes(self):
+        assert self.status in (0, 1), self.err
+        return np.loadtxt(self.folder / "probes.csv", delimiter=",", skiprows=1, ndmin=2)
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Runs the command line in this process and in an empty folder."""
+    import shlex
+
+    import firedrake  # noqa: F401  (PETSc must not start on these arguments)
+
+    from samoa_fd.run._cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(text, plugin="shallow_water"):
+        monkeypatch.setattr(sys, "argv", ["samoa-fd", *shlex.split(f"{plugin} {text}")])
+        status = main()
+        folders = sorted(tmp_path.glob("samoa-output-*")) or [tmp_path / "out"]
+        return Run(status, *capsys.readouterr(), folders[-1])
+
+    return run

@@ -1,0 +1,50 @@
+import runpy
+
+import numpy as np
+import pytest
+from helpers import CHECKOUT, run_process
+from matplotlib.image import imread
+
+
+def test_island(cli):
+    run = cli(f"-options_file '{CHECKOUT}/demos/island.opts'")
+    mass = run.summary["mass"]
+    assert mass["final"] == pytest.approx(mass["initial"] + mass["inflow"], rel=1e-12)
+    time, offshore = run.probes[run.probes[:, 1].argmax(), :2]
+    assert offshore == pytest.approx(3, rel=0.1)
+    assert time == pytest.approx(
+        40 + 1500 / (3 * np.sqrt(9.81 * 43) - 2 * np.sqrt(9.81 * 40)), abs=2
+    )
+    assert 3 < run.summary["runup"] < 15
+    assert len(list(run.folder.glob("*.vtu"))) == 16
+    assert all(imread(run.folder / name).std() > 0.05 for name in ("solution.png", "probes.png"))
+
+
+def test_monai_agrees_with_the_laboratory_by_options_and_by_script(
+    cli, data, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.setenv("SAMOA_FD_DATA", str(data))
+    demo = runpy.run_path(str(CHECKOUT / "demos" / "monai.py"))
+    run = cli(f"-options_file '{CHECKOUT}/demos/monai.opts'")
+    errors, peaks = demo["compare"](100 * run.probes[:, 1:])
+    mass = run.summary["mass"]
+    assert errors.max() <= 0.45
+    assert peaks == pytest.approx(1, abs=0.1)
+    assert 0.08 <= run.summary["runup"] <= 0.10
+    assert mass["final"] == pytest.approx(mass["initial"] + mass["inflow"], rel=1e-12)
+    assert run.summary["min_depth"] >= 0
+
+    demo["main"](tmp_path / "gauges.png")
+    printed = capsys.readouterr().out
+    assert all(f"RMS error {error:.3f} cm" in printed for error in errors)
+    assert imread(tmp_path / "gauges.png").std() > 0.05
+
+
+def test_in_env_is_silent_and_imports_its_own_checkout(tmp_path):
+    (tmp_path / "samoa_fd").mkdir()
+    (tmp_path / "samoa_fd" / "__init__.py").write_text("raise SystemExit('a stranger')")
+    code = "import samoa_fd.plugins as p, os; print(p.__file__, os.environ['SAMOA_FD_DATA'])"
+    in_env = CHECKOUT / "scripts" / "in-env"
+    done = run_process(in_env, "python", "-c", code, cwd=tmp_path, SAMOA_FD_DATA="mine")
+    assert (done.stdout, done.stderr) == (f"{CHECKOUT}/plugins/__init__.py mine\n", "")
+    assert run_process(in_env, "sh", "-c", "exit 7", cwd=tmp_path).returncode == 7
