@@ -31,8 +31,8 @@ missed = []
 
 def anuga_python():
     """Installs ANUGA in an environment of its own, once."""
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    folder = cache / "samoa-fd" / f"anuga-{ANUGA_VERSION}"
+    cache = Path(os.environ.get("SAMOA_FD_CACHE") or Path.home() / ".cache" / "samoa-fd")
+    folder = cache / f"anuga-{ANUGA_VERSION}"
     python = folder / "bin" / "python"
     if not (folder / "ready").exists():
         print(f"Installing ANUGA {ANUGA_VERSION} in {folder}", flush=True)

@@ -22,18 +22,19 @@ class Bed:
     as many digits as the sea.
     """
 
-    def __init__(self, source: Field, is_depth: bool, datum: float) -> None:
+    def __init__(self, source: Field, is_depth: bool) -> None:
         self._source = source
         self._sign = -1.0 if is_depth else 1.0
-        self.datum = datum
 
     def elevation(self, points: np.ndarray) -> np.ndarray:
         """The source's own elevation at points (..., 2), not counted from the datum."""
         return self._sign * self._source(points) + 0.0
 
-    def build(self, forest: Forest, degree: int, min_level: int, max_level: int) -> None:
+    def build(
+        self, forest: Forest, datum: float, degree: int, min_level: int, max_level: int
+    ) -> None:
         """Samples the source, and leaves the tree in `struct`."""
-        roots = forest.roots
+        self.datum, roots = datum, forest.roots
         corners, areas = roots.points[roots.cell_vertices], np.abs(roots.signed_areas)
         scanned_area, budget = areas.sum() / _SCANNED_LEAVES, _EXTRA_NODES
         last = max_level if self._source.varies_in_space else 0

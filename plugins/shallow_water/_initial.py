@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,9 +24,11 @@ class InitialWater:
     surface: Field
     velocity: tuple[Field, Field]
 
-    def datum(self, forest: Forest) -> float:
-        """A typical height of the surface."""
-        heights = self.surface(_planes.sample_points(forest.corners()))
+    def datum(self, forest: Forest, bed: Callable[[np.ndarray], np.ndarray]) -> float:
+        """A typical height of the water's surface, or of the ground if there is no water."""
+        points = forest.corners().mean(axis=1)
+        surface, ground = self.surface(points), bed(points)
+        heights = surface[surface > ground] if (surface > ground).any() else ground
         return float(np.quantile(heights, 0.5, method="lower"))
 
     def pour(self, work: Workspace) -> None:

@@ -86,8 +86,8 @@ class ShallowWater(toolkit.Simulation):
         self.min_level, self.max_level = levels
 
         forest = self._first_look(forest)
-        ground = Bed(bed, bed_is_depth, initial.datum(forest))
-        ground.build(forest, degree, *levels)
+        ground = Bed(bed, bed_is_depth)
+        ground.build(forest, initial.datum(forest, ground.elevation), degree, *levels)
         work = self._work = Workspace(forest, ground, degree, float(gravity))
         self._engine: Engine = (
             KernelEngine(work, flux) if engine == "kernel" else FormEngine(work, flux, source)

@@ -16,6 +16,7 @@ from ._workspace import Workspace
 COURANT = {0: 2.0, 1: 1.0}
 
 _STAGES = {0: [(0.0, 0.0)], 1: [(0.0, 0.0), (1.0, 0.5)]}  # time within the step, and `keep`
+_MAX_EXCESS = 1.5  # by which a step may turn out too long for the waves that it has made
 _MAX_HALVINGS = 30
 _MAX_SPEED = 1e5  # m/s: no flow of water comes near it, but one that blows up soon does
 
@@ -36,7 +37,7 @@ class Stepper:
         work, dt = self._work, min(self.stable_step(), until - time)
         while dt * (rate := self._boundaries.rate(time, time + dt)) > self._courant * (1 + 1e-9):
             dt = max(self._courant / rate, dt / 4)
-        # Waves may speed up within a step and drain a cell past empty. A shorter step mends that.
+        # Within a step, waves may speed up, reach a smaller cell, or drain one past empty.
         for _ in range(_MAX_HALVINGS):
             if (inflow := self._attempt(time, dt, manning)) is not None:
                 return (until if dt == until - time else min(time + dt, until)), inflow
@@ -56,7 +57,8 @@ class Stepper:
                 self._engine.rub(manning, dt)
             state = work.trial
             report = work.settle(state)
-            if report.faults or not report.speed < _MAX_SPEED or time + dt == time:
+            overtaken = dt * report.rate > _MAX_EXCESS * COURANT[work.degree]
+            if report.faults or overtaken or not report.speed < _MAX_SPEED or time + dt == time:
                 return None
         work.accept(report)
         return inflow * dt / len(stages)

@@ -15,7 +15,7 @@ from ._bed import Bed
 from ._layout import CHUNK, FACES, OUTSIDE_COLUMNS, sweeps
 
 _FOREST_ARRAYS = "root path level cell_vertices cell_edges edge_sides boundary_edges points"
-_HEADROOM = 1.25  # so that a growing grid seldom needs new memory
+_HEADROOM = 1.6  # so that a growing grid seldom needs new memory
 
 
 class Report(NamedTuple):
@@ -97,7 +97,7 @@ class Workspace:
         self.forest, self.cells = forest, forest.num_cells
         sizes = self.cells, len(forest.points)
         if not all(
-            room // 4 - 64 <= size < room for size, room in zip(sizes, self._room, strict=True)
+            room // 6 - 64 <= size < room for size, room in zip(sizes, self._room, strict=True)
         ):
             self._allocate(*(_padded(size) for size in sizes))
         self.outside = np.zeros((len(forest.boundary_edges), OUTSIDE_COLUMNS))
@@ -139,6 +139,7 @@ class Workspace:
             "side_fluxes": rows(3 * ends, cells, np.uint16),
             "fluxes": rows(8 * ends, FACES),
             "pools": rows(3, cells),
+            "has_pool": rows(1, cells, np.uint8),
             "at_vertices": rows(vertices, 8),
         }
 

@@ -123,7 +123,7 @@ static Pool follow_pool(const Work *w, int64_t cell, double depth)
     double *last = w->pools + cell;
     const int64_t n = w->stride;
     Pool pool = {last[n], depth, last[2 * n]};
-    if (last[0] == 0) {
+    if (!w->has_pool[cell]) {
         pool = pool_holding(w->bed, g, depth);
     } else {
         double rise = (depth - last[0]) / pool.fraction;
@@ -132,6 +132,7 @@ static Pool follow_pool(const Work *w, int64_t cell, double depth)
         /* By convexity, a tangent's estimate is too high. */
         pool = lower_pool(w->bed, g, depth, smaller(pool.surface, g.high), 1e-3 * fabs(rise));
     }
+    w->has_pool[cell] = 1;
     last[0] = depth, last[n] = pool.surface, last[2 * n] = pool.fraction;
     return pool;
 }
@@ -145,7 +146,8 @@ void summarise_bed(Bed *bed, int64_t count)
             g = planar_ground(g.plane);
         } else {
             Ground a = node_ground(bed, g.children), b = node_ground(bed, g.children + 1);
-            g = (Ground){on_parent(a.plane, b.plane), smaller(a.low, b.low), larger(a.high, b.high)};
+            g = (Ground){on_parent(a.plane, b.plane), smaller(a.low, b.low),
+                         larger(a.high, b.high)};
         }
         double *n = bed->nodes + 5 * node;
         store_plane(n, 1, g.plane);

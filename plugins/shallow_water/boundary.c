@@ -4,7 +4,8 @@
    it was at the start, so waves leave. An INCIDENT surface rides on that water as a simple wave.
    An imposed LEVEL takes its velocity from the invariant that arrives from inside. Inflow is
    critical at most, unless it was faster at the start. */
-INLINE Trace beyond(const Work *w, int64_t cell, double nx, double ny, const double *outside, Trace in)
+INLINE Trace beyond(const Work *w, int64_t cell, double nx, double ny, const double *outside,
+                    Trace in)
 {
     double outwards = in.u * nx + in.v * ny, g = w->gravity;
     if (outside[KIND] == WALL)
@@ -13,8 +14,8 @@ INLINE Trace beyond(const Work *w, int64_t cell, double nx, double ny, const dou
     if (outside[STARTS_DRY]) still = smaller(still, in.depth);
     double at_start = outside[STILL_U] * nx + outside[STILL_V] * ny;
     double depth = outside[KIND] == OPEN ? still : larger(0, outside[WAVE] - in.bed);
-    double invariant = outside[KIND] == LEVEL ? outwards + 2 * sqrt(g * in.depth)
-                                              : at_start + 2 * sqrt(g * still);
+    double invariant =
+        outside[KIND] == LEVEL ? outwards + 2 * sqrt(g * in.depth) : at_start + 2 * sqrt(g * still);
     outwards = larger(invariant - 2 * sqrt(g * depth), smaller(at_start, -sqrt(g * depth)));
     /* Flow along the side slips freely. */
     const double *mean = w->wetness + cell;

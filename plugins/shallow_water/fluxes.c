@@ -20,7 +20,8 @@ INLINE Flux riemann(Trace l, Trace r, double nx, double ny, double gravity, doub
     double per_span = 1 / larger(rightwards + leftwards, TINY);
     double wl = rightwards * per_span, wr = leftwards * per_span;
     double from_l = wl * hl * (ul + leftwards), from_r = wr * hr * (ur - rightwards);
-    double water = from_l + from_r, x = from_l * l.u + from_r * r.u, y = from_l * l.v + from_r * r.v;
+    double water = from_l + from_r, x = from_l * l.u + from_r * r.u,
+           y = from_l * l.v + from_r * r.v;
     double pressure = 0.5 * gravity * (hr - hl) * (hr + hl), pl = wr * pressure, pr = wl * pressure;
     return (Flux){{{-water, -x - pl * nx, -y - pl * ny}, {water, x - pr * nx, y - pr * ny}}};
 }
@@ -54,7 +55,8 @@ INLINE void store_fluxes(Record *rows, int64_t stride, double length, const Flux
 }
 
 /* Works out a chunk's faces as if all lay in open water, and lists those that do not. */
-INLINE int64_t sweep_faces(const Work *w, int64_t first, int64_t end, double rusanov, int32_t *special)
+INLINE int64_t sweep_faces(const Work *w, int64_t first, int64_t end, double rusanov,
+                           int32_t *special)
 {
     const int64_t m = w->face_stride;
     int64_t specials = 0;
@@ -78,7 +80,8 @@ INLINE int64_t sweep_faces(const Work *w, int64_t first, int64_t end, double rus
             for (int near = 0, far = DEGREE; near < ENDS; near++, far--) {
                 Trace l = trace_between(&ends[near][i], &ends[far][i]);
                 Trace r = trace_between(&ends[ENDS + near][i], &ends[ENDS + far][i]);
-                flux[near] = riemann(l, r, shape[NORMAL_X * m], shape[NORMAL_Y * m], w->gravity, rusanov);
+                flux[near] =
+                    riemann(l, r, shape[NORMAL_X * m], shape[NORMAL_Y * m], w->gravity, rusanov);
             }
             store_fluxes(gains(w) + start - first + i, FACES, shape[LENGTH * m], flux);
             signs |= bits_of(ends[0][i].depth) | bits_of(ends[ENDS][i].depth);
@@ -112,21 +115,24 @@ INLINE void gather_special(const Work *w, int64_t face, Special *s, int64_t i)
         s->wet[right][i] = w->wetness[FRACTION * n + cell[right]];
         UNROLLED
         for (int near = 0, far = DEGREE; near < ENDS; near++, far--)
-            s->at[right][near][i] = trace_between(traces(w) + ends[near * m], traces(w) + ends[far * m]);
+            s->at[right][near][i] =
+                trace_between(traces(w) + ends[near * m], traces(w) + ends[far * m]);
     }
     if (across < 0) {
         const double *outside = find_outside(w, w->cell_edges[side]);
         s->kind[i] = outside[KIND];
         if (outside[KIND] != WALL) s->wet[1][i] = 1;
         for (int point = 0; point < ENDS; point++)
-            s->at[1][point][i] = beyond(w, cell[0], s->nx[i], s->ny[i], outside, s->at[0][point][i]);
+            s->at[1][point][i] =
+                beyond(w, cell[0], s->nx[i], s->ny[i], outside, s->at[0][point][i]);
     }
     s->bank[i] = w->wetness[BANK * n + cell[s->wet[0][i] > s->wet[1][i]]];
 }
 
 INLINE Trace pool_or_bank(Trace pool, double is_pool, double bank)
 {
-    return (Trace){is_pool * pool.depth, is_pool > 0 ? pool.bed : bank, is_pool * pool.u, is_pool * pool.v};
+    return (Trace){is_pool * pool.depth, is_pool > 0 ? pool.bed : bank, is_pool * pool.u,
+                   is_pool * pool.v};
 }
 
 /* Works out some of a chunk's faces in full, and returns the inflow through them. The pools meet
@@ -147,7 +153,8 @@ static double redo_faces(const Work *work, int64_t first, const int32_t *faces, 
         for (int point = 0; point < ENDS; point++) {
             Trace l = load_trace(&s.at[0][point][i]), r = load_trace(&s.at[1][point][i]);
             Flux pools = riemann(l, r, s.nx[i], s.ny[i], w.gravity, rusanov);
-            l = pool_or_bank(l, left_wetter, s.bank[i]), r = pool_or_bank(r, 1 - left_wetter, s.bank[i]);
+            l = pool_or_bank(l, left_wetter, s.bank[i]),
+            r = pool_or_bank(r, 1 - left_wetter, s.bank[i]);
             Flux over = riemann(l, r, s.nx[i], s.ny[i], w.gravity, rusanov);
             UNROLLED
             for (int j = 0; j < 6; j++)

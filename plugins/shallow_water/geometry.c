@@ -1,17 +1,21 @@
 /* What the sweeps need to know of a new grid, worked out once. */
 
 /* Each side's normal points outwards, and is as long as the side. */
-static void measure_cells(const Work *work, const double *root_areas, double diameter,
-                          double *own_stiffness)
+static void measure_cells(const Work *work, int64_t first, const double *root_areas,
+                          double diameter)
 {
     const Work w = *work;
     const int64_t n = w.stride;
-    for (int64_t start = 0; start < w.cells; start += BLOCK) {
+    for (int64_t start = first; start < first + piece(first, w.cells, CHUNK); start += BLOCK) {
         const int64_t count = piece(start, w.cells, BLOCK);
         Vector corners[3][BLOCK];
         double root_area[BLOCK];
         for (int64_t i = 0; i < count; i++) {
             root_area[i] = root_areas[w.root[start + i]];
+            if (start + i + BLOCK < w.cells) { /* for this loop's next block, and for list_faces */
+                __builtin_prefetch(w.points + 2L * w.cell_vertices[3 * (start + i + BLOCK) + 1]);
+                __builtin_prefetch(w.edge_sides + 2L * w.cell_edges[3 * (start + i) + 1]);
+            }
             UNROLLED
             for (int k = 0; k < 3; k++)
                 corners[k][i] = ((const Vector *)w.points)[w.cell_vertices[3 * (start + i) + k]];
@@ -31,9 +35,10 @@ static void measure_cells(const Work *work, const double *root_areas, double dia
                 shortest = smaller(shortest, sqrt(x * x + y * y));
             }
             shape[PER_AREA * n] = per_area = fabs(per_area);
-            /* A tilt towards a needle's tip decays up to 1.125 times as fast as in a regular cell. */
+            /* A tilt towards a needle's tip decays up to 1.125 times as fast as in a regular cell.
+             */
             double needle = 1 - 3 * shortest / perimeter;
-            own_stiffness[start + i] = perimeter * per_area * (1 + DEGREE * 0.13 * needle * needle);
+            shape[STIFFNESS * n] = perimeter * per_area * (1 + DEGREE * 0.13 * needle * needle);
             /* The limiter's tolerance goes as size to the power 1.5: it vanishes beside a shock's
                jump, but not beside the overshoot of a smooth crest, which goes as size squared. */
             double size = 1 / (diameter * sqrt(per_area));
@@ -51,8 +56,9 @@ INLINE int32_t side_across(const Work *w, int32_t side)
 /* Lists a chunk's faces from number `first` on, and returns the number after them. A face's end 0
    is at its lower-numbered vertex. Every side writes a face, but only the one that owns it moves
    on, since a branch would be mispredicted. */
-INLINE int64_t list_faces(const Work *w, int64_t start, int64_t first)
+static int64_t list_faces(const Work *work, int64_t start, int64_t first)
 {
+    const Work copy = *work, *w = &copy;
     const int64_t n = w->stride, end = start + piece(start, w->cells, CHUNK);
     uint16_t face_of[3 * CHUNK];
     int64_t faces = 0;
@@ -60,71 +66,72 @@ INLINE int64_t list_faces(const Work *w, int64_t start, int64_t first)
         const int32_t *vertex = w->cell_vertices + 3 * cell;
         UNROLLED
         for (int k = 0; k < 3; k++) {
-            uint32_t side = 3 * (cell - start) + k, across = side_across(w, 3 * cell + k) - 3 * start;
-            int64_t listed = across < side; /* a side before the chunk wraps round */
+            int32_t other = side_across(w, 3 * cell + k);
+            int64_t side = 3 * (cell - start) + k, across = other - 3 * start;
+            int64_t listed = ((across - side) & ~across) >> 63; /* all ones if 0 <= across < side */
             int turned = DEGREE && vertex[(k + 1) % 3] > vertex[(k + 2) % 3];
             face_of[side] = faces;
-            int64_t place = face_of[listed ? across : side] + listed * ENDS * FACES;
+            int64_t place = face_of[side ^ (listed & (side ^ across))] + (listed & ENDS * FACES);
             w->face_side[first + faces] = 3 * cell + k;
+            w->face_corners[ENDS * w->face_stride + first + faces] = other; /* until described */
             UNROLLED
             for (int i = 0; i < ENDS; i++)
                 w->side_fluxes[(ENDS * k + i) * n + cell] = place + (i ^ turned) * FACES;
-            faces += !listed;
+            faces += 1 + listed;
         }
     }
     return first + faces;
 }
 
-INLINE void describe_faces(const Work *w, int64_t first, int64_t end, const double *own_stiffness)
+INLINE void describe_faces(const Work *w, int64_t first, int64_t end)
 {
-    const int64_t n = w->stride, m = w->face_stride, nowhere = n - 1; /* a Trace in the padding */
+    const int64_t n = w->stride, m = w->face_stride;
+    const int32_t nowhere = n - 1; /* a Trace in the padding */
     double *x = w->face_shape + NORMAL_X * m, *y = w->face_shape + NORMAL_Y * m;
-    double *stiffness = w->shape + STIFFNESS * n;
     traces(w)[nowhere].depth = -1;
     for (int64_t face = first; face < end; face++) {
-        int32_t left = w->face_side[face], across = side_across(w, left);
-        int64_t cell[2], k[2];
-        UNROLLED
-        for (int right = 0; right < 2; right++) {
-            uint32_t side = right && across >= 0 ? across : left;
-            cell[right] = side / 3, k[right] = side % 3;
-            int64_t a = 0, b = 0;
-            if (DEGREE) {
-                const int32_t *vertex = w->cell_vertices + 3 * cell[right];
-                a = (0x021 >> 4 * k[right]) & 3, b = 3 - k[right] - a; /* k + 1 and k + 2, modulo 3 */
-                int64_t swap = -(int64_t)(vertex[a] > vertex[b]) & (a ^ b);
-                a ^= swap, b ^= swap;
-            }
-            UNROLLED
-            for (int i = 0; i < ENDS; i++)
-                w->face_corners[(right * ENDS + i) * m + face] =
-                    right && across < 0 ? nowhere : (i ? b : a) * n + cell[right];
-        }
-        const double *normal = w->shape + (NORMALS + 2 * k[0]) * n + cell[0];
+        uint32_t side = w->face_side[face];
+        const double *normal = w->shape + (NORMALS + 2 * (side % 3)) * n + side / 3;
         x[face] = normal[0], y[face] = normal[n];
-        /* A cell's waves also run into its neighbours, so the smallest of them sets its step. */
-        stiffness[cell[0]] = larger(stiffness[cell[0]], own_stiffness[cell[1]]);
-        stiffness[cell[1]] = larger(stiffness[cell[1]], own_stiffness[cell[0]]);
     }
     INDEPENDENT
     for (int64_t face = first; face < end; face++) {
         double length = sqrt(x[face] * x[face] + y[face] * y[face]);
-        x[face] /= length, y[face] /= length;
+        double per_length = 1 / length;
+        x[face] *= per_length, y[face] *= per_length;
         w->face_shape[LENGTH * m + face] = length;
+    }
+    INDEPENDENT
+    for (int64_t face = first; face < end; face++) {
+        const int32_t left = w->face_side[face], across = w->face_corners[ENDS * m + face];
+        UNROLLED
+        for (int right = 0; right < 2; right++) {
+            const uint32_t side = right && across >= 0 ? across : left, cell = side / 3;
+            int32_t corner[2] = {0, 0};
+            if (DEGREE) {
+                int32_t k = side - 3 * cell, a = k == 2 ? 0 : k + 1, b = 3 - k - a;
+                const int32_t *vertex = w->cell_vertices, base = 3 * cell;
+                int turned = vertex[base + a] > vertex[base + b];
+                corner[0] = turned ? b : a, corner[1] = turned ? a : b;
+            }
+            UNROLLED
+            for (int i = 0; i < ENDS; i++)
+                w->face_corners[(right * ENDS + i) * m + face] =
+                    right && across < 0 ? nowhere : corner[i] * (int32_t)n + (int32_t)cell;
+        }
     }
 }
 
-/* `root_areas` are signed, and `diameter` is the domain's. Overwrites `wetness`. */
+/* `root_areas` are signed, and `diameter` is the domain's. */
 void measure(const Work *work, const double *root_areas, double diameter)
 {
     const Work w = *work;
-    measure_cells(&w, root_areas, diameter, w.wetness);
-    memcpy(w.shape + STIFFNESS * w.stride, w.wetness, 8 * w.cells);
-    memset(w.pools, 0, 8 * w.cells);
+    memset(w.has_pool, 0, w.cells);
     w.first_face[0] = 0;
     for (int64_t chunk = 0; chunk * CHUNK < w.cells; chunk++) {
-        w.first_face[chunk + 1] = list_faces(&w, chunk * CHUNK, w.first_face[chunk]);
-        describe_faces(&w, w.first_face[chunk], w.first_face[chunk + 1], w.wetness);
+        measure_cells(work, chunk * CHUNK, root_areas, diameter);
+        w.first_face[chunk + 1] = list_faces(work, chunk * CHUNK, w.first_face[chunk]);
+        describe_faces(&w, w.first_face[chunk], w.first_face[chunk + 1]);
     }
 }
 

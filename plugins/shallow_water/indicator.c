@@ -19,10 +19,12 @@ static void survey_vertices(const Work *work, const double *state, const double 
         INDEPENDENT
         for (int64_t i = 0; i < count; i++) {
             int64_t cell = start + i;
-            double depth = state[cell], hidden = depth > film ? 0 : none, low = w.ground[LOW * n + cell];
+            double depth = state[cell], hidden = depth > film ? 0 : none,
+                   low = w.ground[LOW * n + cell];
             double emerged = depth > film ? s[cell] < w.ground[HIGH * n + cell] : 1;
             store_record(up + i, s[cell] + hidden, u[cell] + hidden, v[cell] + hidden, emerged);
-            store_record(down + i, depth > THIN ? -s[cell] : -low, hidden - u[cell], hidden - v[cell], emerged);
+            store_record(down + i, depth > THIN ? -s[cell] : -low, hidden - u[cell],
+                         hidden - v[cell], emerged);
             damp |= (depth > 0) & (depth <= THIN);
         }
         for (int64_t i = 0; damp && i < count; i++) {
@@ -43,7 +45,8 @@ static void survey_vertices(const Work *work, const double *state, const double 
    a dry polder behind it has some. Water up to `film` deep counts as dry ground. `waves` holds, for
    each boundary edge, the highest incoming surface that is near in time, and the negative of the
    lowest. */
-void survey(const Work *work, const double *state, const double *waves, double film, double *activity)
+void survey(const Work *work, const double *state, const double *waves, double film,
+            double *activity)
 {
     const Work w = *work;
     survey_vertices(&w, state, waves, film);
@@ -65,11 +68,13 @@ void survey(const Work *work, const double *state, const double *waves, double f
                 inflow += (most[1] - least[1]) * shape[(NORMALS + 2 * k) * w.stride] +
                           (most[2] - least[2]) * shape[(NORMALS + 2 * k + 1) * w.stride];
             }
-            double to_height = sqrt(state[start + i] * (1 / w.gravity)), relief = larger(0, top + drop);
+            double to_height = sqrt(state[start + i] * (1 / w.gravity)),
+                   relief = larger(0, top + drop);
             double squeeze = 0.5 * fabs(inflow) * sqrt(shape[PER_AREA * w.stride]) * to_height;
             /* On the shore any motion counts, which refining does not lessen. */
             double head = speed * (to_height + speed * (0.5 / w.gravity));
-            activity[start + i] = emerged > 0 ? SHORE_WEIGHT * larger(relief, head) : larger(relief, squeeze);
+            activity[start + i] =
+                emerged > 0 ? SHORE_WEIGHT * larger(relief, head) : larger(relief, squeeze);
         }
     }
 }

@@ -25,11 +25,11 @@
 #endif
 #define INLINE static inline __attribute__((always_inline))
 
-#define THIN 1e-9  /* m: a cell with less water keeps it, but it does not flow */
+#define THIN 1e-9   /* m: a cell with less water keeps it, but it does not flow */
 #define TINY 1e-150 /* keeps 0 / 0 from arising */
 
 enum { MODES = DEGREE ? 3 : 1, ENDS = DEGREE + 1, BLOCK = 64, CHUNK = 512 };
-enum { FACES = 3 * CHUNK + 2 }; /* a row of `fluxes` */
+enum { FACES = 3 * CHUNK + 2 };                           /* a row of `fluxes` */
 enum { LOW = MODES, HIGH };                               /* rows of `ground`, after its plane */
 enum { SURFACE, FRACTION, BANK, SLOPED, MEAN_U, MEAN_V }; /* rows of `wetness` */
 enum { PER_AREA, STIFFNESS, SLACK, NORMALS };             /* rows of `shape`; NORMALS has 3 * 2 */
@@ -70,11 +70,12 @@ typedef struct {
     uint16_t *side_fluxes; /* rows (side, end): which of the `fluxes` a cell reads */
     /* Written at every stage. */
     double *wetness;
-    double *pools;         /* rows (depth, surface, fraction): a shore cell's last, on this grid */
-    double *corners;       /* rows (corner) of Traces */
-    double *fluxes;        /* rows (left or right, end) of Records: gains of water and discharge */
-    double *at_vertices;   /* two Records for each vertex */
-    double *outside;       /* OUTSIDE_COLUMNS for each boundary edge */
+    double *pools; /* rows (depth, surface, fraction): a shore cell's last, on this grid */
+    uint8_t *has_pool;
+    double *corners;     /* rows (corner) of Traces */
+    double *fluxes;      /* rows (left or right, end) of Records: gains of water and discharge */
+    double *at_vertices; /* two Records for each vertex */
+    double *outside;     /* OUTSIDE_COLUMNS for each boundary edge */
 } Work;
 
 INLINE double larger(double a, double b) { return a > b ? a : b; }
@@ -103,7 +104,10 @@ INLINE int64_t most(int64_t bits, double value)
 
 INLINE Trace *traces(const Work *w) { return (Trace *)w->corners; }
 INLINE Record *gains(const Work *w) { return (Record *)w->fluxes; }
-INLINE Record *at_vertex(const Work *w, int64_t vertex) { return (Record *)w->at_vertices + 2 * vertex; }
+INLINE Record *at_vertex(const Work *w, int64_t vertex)
+{
+    return (Record *)w->at_vertices + 2 * vertex;
+}
 
 /* Member by member, because a copy of a whole struct keeps a loop from vectorising. */
 INLINE Trace load_trace(const Trace *t) { return (Trace){fabs(t->depth), t->bed, t->u, t->v}; }

@@ -1,14 +1,13 @@
 /* Degree 1: limits the tilts, and writes the depth, bed and velocity at the corners. */
 
 /* The range of the means of surface, u and v around each vertex. */
-static void bound_vertices(const Work *work)
+static void bound_vertices(const Work *work, int64_t first, int64_t end)
 {
     const Work w = *work;
     const int64_t n = w.stride;
     const double *s = w.wetness + SURFACE * n;
     const double *u = w.wetness + MEAN_U * n, *v = w.wetness + MEAN_V * n;
-    clear_vertices(&w);
-    for (int64_t start = 0; start < w.cells; start += BLOCK) {
+    for (int64_t start = first; start < end; start += BLOCK) {
         Record up[BLOCK], down[BLOCK];
         const int64_t count = piece(start, w.cells, BLOCK);
         for (int64_t i = 0, cell = start; i < count; i++, cell++) {
@@ -17,7 +16,14 @@ static void bound_vertices(const Work *work)
         }
         raise_corners(&w, start, count, up, down);
     }
-    /* The mirror image beyond the boundary counts too, or flow could not slow towards a wall. */
+}
+
+/* The mirror image beyond the boundary counts too, or flow could not slow towards a wall. */
+static void bound_by_mirror(const Work *work)
+{
+    const Work w = *work;
+    const double *s = w.wetness + SURFACE * w.stride;
+    const double *u = w.wetness + MEAN_U * w.stride, *v = w.wetness + MEAN_V * w.stride;
     for (int64_t i = 0; i < w.boundary_count; i++) {
         int32_t edge = w.boundary_edges[i], cell = w.edge_sides[2 * edge] / 3;
         Vector normal = unit_normal(&w, w.edge_sides[2 * edge]);
@@ -43,14 +49,16 @@ INLINE Inverse invert_weighted_mass(const double h[3])
 {
     double sum = h[0] + h[1] + h[2], own[3], cross[3], own_minor[3], cross_minor[3];
     UNROLLED
-    for (int k = 0; k < 3; k++) own[k] = 2 * sum + 4 * h[k], cross[k] = 2 * sum - h[k]; /* in 60ths */
+    for (int k = 0; k < 3; k++)
+        own[k] = 2 * sum + 4 * h[k], cross[k] = 2 * sum - h[k]; /* in 60ths */
     UNROLLED
     for (int k = 0; k < 3; k++) {
         int i = (k + 1) % 3, j = (k + 2) % 3;
         own_minor[k] = own[i] * own[j] - cross[k] * cross[k];
         cross_minor[k] = cross[i] * cross[j] - own[k] * cross[k];
     }
-    double determinant = own[0] * own_minor[0] + cross[1] * cross_minor[1] + cross[2] * cross_minor[2];
+    double determinant =
+        own[0] * own_minor[0] + cross[1] * cross_minor[1] + cross[2] * cross_minor[2];
     double f = 5 / larger(determinant, TINY); /* a tilt's moment is a 12th of it */
     return (Inverse){{{f * (own_minor[0] - cross_minor[1]), f * (cross_minor[2] - cross_minor[1])},
                       {f * (cross_minor[2] - cross_minor[0]), f * (own_minor[1] - cross_minor[0])},
@@ -81,7 +89,8 @@ INLINE double limit_cell(const Work *w, double *state, int64_t cell, const Recor
     const int64_t n = w->stride;
     double *wetness = w->wetness + cell;
     Plane water = load_plane(state + cell, n), bed = load_plane(w->ground + cell, n);
-    const double depth = water.mean, surface = wetness[SURFACE * n], fraction = wetness[FRACTION * n];
+    const double depth = water.mean, surface = wetness[SURFACE * n],
+                 fraction = wetness[FRACTION * n];
     const double covered = depth + bed.mean >= w->ground[HIGH * n + cell] ? depth : 0;
     const double sloped = covered > larger(rim(bed), THIN), slack = w->shape[SLACK * n + cell];
     double scale = sloped, h[3], velocity[2][3];
@@ -122,7 +131,8 @@ INLINE double limit_cell(const Work *w, double *state, int64_t cell, const Recor
     double sign = fraction < 1 ? -1 : 1, speed = 0, deepest = THIN;
     UNROLLED
     for (int k = 0; k < 3; k++) {
-        Trace corner = {sign * h[k], surface + tilt_at(water, k) - h[k], velocity[0][k], velocity[1][k]};
+        Trace corner = {sign * h[k], surface + tilt_at(water, k) - h[k], velocity[0][k],
+                        velocity[1][k]};
         store_trace(traces(w) + k * n + cell, corner);
         speed = larger(speed, corner.u * corner.u + corner.v * corner.v);
         deepest = larger(deepest, h[k]);
@@ -134,6 +144,7 @@ static double limit(const Work *work, double *state)
 {
     const Work w = *work;
     int64_t rate = 0;
+    bound_by_mirror(work);
     for (int64_t start = 0; start < w.cells; start += BLOCK) {
         const int64_t count = piece(start, w.cells, BLOCK);
         Record ups[3][BLOCK], downs[3][BLOCK];

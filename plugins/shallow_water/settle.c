@@ -10,13 +10,13 @@
 
 enum { FAULTS, RATE, SPEED, LEAST_DEPTH, GREATEST_DEPTH, AMPLITUDE }; /* the report */
 
-static void take_means(const Work *work, double *state, double *report)
+static void take_means(const Work *work, int64_t start, int64_t end, double *state, double *report)
 {
     const Work w = *work;
     const int64_t n = w.stride;
     int64_t faults = 0, speed = 0, energy = 0, deepest = 0, shallowest = INT64_MAX;
     INDEPENDENT
-    for (int64_t cell = 0; cell < w.cells; cell++) {
+    for (int64_t cell = start; cell < end; cell++) {
         double *wetness = w.wetness + cell, *qx = state + MODES * n + cell, *qy = qx + MODES * n;
         double depth = state[cell], surface = depth + w.ground[cell];
         faults += !(depth >= 0) | !(depth + fabs(*qx) + fabs(*qy) < 1e150);
@@ -31,18 +31,23 @@ static void take_means(const Work *work, double *state, double *report)
         deepest = most(deepest, depth);
         shallowest = shallowest < bits_of(depth) ? shallowest : bits_of(depth);
     }
-    report[FAULTS] = faults;
-    report[SPEED] = sqrt(from_bits(speed));
-    report[AMPLITUDE] = sqrt(from_bits(energy) / w.gravity); /* of a long wave with that flow */
-    report[LEAST_DEPTH] = from_bits(shallowest), report[GREATEST_DEPTH] = from_bits(deepest);
+    report[FAULTS] += faults;
+    report[SPEED] = larger(report[SPEED], sqrt(from_bits(speed)));
+    /* The height of a long wave with that flow. */
+    report[AMPLITUDE] = larger(report[AMPLITUDE], sqrt(from_bits(energy) / w.gravity));
+    report[LEAST_DEPTH] = smaller(report[LEAST_DEPTH], from_bits(shallowest));
+    report[GREATEST_DEPTH] = larger(report[GREATEST_DEPTH], from_bits(deepest));
 }
 
-static void find_shore(const Work *w, const double *state)
+static void find_shore(const Work *w, int64_t start, int64_t end, const double *state)
 {
     const int64_t n = w->stride;
     const double *high = w->ground + HIGH * n;
     double *surface = w->wetness + SURFACE * n;
-    for (int64_t cell = 0, cells = w->cells; cell < cells; cell++) {
+    int64_t any = 0;
+    for (int64_t cell = start; cell < end; cell++)
+        any |= (surface[cell] < high[cell]) & (state[cell] > THIN);
+    for (int64_t cell = start; any && cell < end; cell++) {
         if (surface[cell] >= high[cell] || state[cell] <= THIN) continue;
         Pool pool = w->subtree[cell] >= 0 ? follow_pool(w, cell, state[cell])
                                           : pool_holding(w->bed, load_ground(w, cell), state[cell]);
@@ -54,13 +59,13 @@ static void find_shore(const Work *w, const double *state)
 }
 
 /* Degree 0 has nothing to limit. */
-static double spread_means(const Work *work, const double *state)
+static double spread_means(const Work *work, int64_t start, int64_t end, const double *state)
 {
     const Work w = *work;
     const int64_t n = w.stride;
     int64_t rate = 0;
     INDEPENDENT
-    for (int64_t cell = 0; cell < w.cells; cell++) {
+    for (int64_t cell = start; cell < end; cell++) {
         const double *wetness = w.wetness + cell;
         double column = state[cell] > THIN ? state[cell] / wetness[FRACTION * n] : 0;
         double u = wetness[MEAN_U * n], v = wetness[MEAN_V * n];
@@ -76,11 +81,20 @@ static double spread_means(const Work *work, const double *state)
    is void. Its RATE is the greatest wave speed times perimeter over area. */
 void settle(const Work *w, double *state, double *report)
 {
-    take_means(w, state, report);
-    if (report[FAULTS]) return;
-    find_shore(w, state);
-    if (DEGREE) bound_vertices(w);
-    report[RATE] = DEGREE ? limit(w, state) : spread_means(w, state);
+    for (int entry = FAULTS; entry <= AMPLITUDE; entry++) report[entry] = 0;
+    report[LEAST_DEPTH] = INFINITY;
+    if (DEGREE) clear_vertices(w);
+    for (int64_t start = 0; start < w->cells; start += CHUNK) {
+        int64_t end = start + piece(start, w->cells, CHUNK);
+        take_means(w, start, end, state, report);
+        if (report[FAULTS]) return;
+        find_shore(w, start, end, state);
+        if (DEGREE)
+            bound_vertices(w, start, end);
+        else
+            report[RATE] = larger(report[RATE], spread_means(w, start, end, state));
+    }
+    if (DEGREE) report[RATE] = limit(w, state);
 }
 
 /* The highest bed in some cells that lies under more than `least` of water. */

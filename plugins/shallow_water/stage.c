@@ -77,7 +77,8 @@ INLINE void sweep_cells(const Work *work, int64_t first, const double *state, do
             for (int row = 0; row < 3 * MODES; row++) {
                 int q = row / MODES, mode = row % MODES;
                 /* The inverse of the mass matrix, for a mean and two tilts. */
-                double rate = mode ? sloped * (12 * moment[q][(mode + 2) % 3] - 4 * total[q]) : total[q];
+                double rate =
+                    mode ? sloped * (12 * moment[q][(mode + 2) % 3] - 4 * total[q]) : total[q];
                 double stepped = state[row * n + cell] + step * rate;
                 if (DEGREE) stepped = keep * base[row * n + cell] + (1 - keep) * stepped;
                 result[row * n + cell] = stepped;
@@ -103,7 +104,8 @@ double stage(const Work *work, const double *state, double dt, const double *bas
     return inflow;
 }
 
-/* x to the power -1/3, to rounding, for x within the range of a float. libm's does not vectorise. */
+/* x to the power -1/3, to rounding, for x within the range of a float. libm's does not vectorise.
+ */
 INLINE double inverse_cube_root(double x)
 {
     float guess = x;
@@ -128,8 +130,10 @@ void rub(const Work *work, double *state, const double *manning, double dt)
     INDEPENDENT
     for (int64_t cell = 0; cell < w.cells; cell++) {
         double *q = state + MODES * n + cell, root = inverse_cube_root(larger(state[cell], THIN));
-        double per_depth = root * root * root, discharge = sqrt(q[0] * q[0] + q[MODES * n] * q[MODES * n]);
-        double drag = w.gravity * manning[cell] * manning[cell] * discharge * per_depth * per_depth * root;
+        double per_depth = root * root * root,
+               discharge = sqrt(q[0] * q[0] + q[MODES * n] * q[MODES * n]);
+        double drag =
+            w.gravity * manning[cell] * manning[cell] * discharge * per_depth * per_depth * root;
         double factor = 1 / (1 + dt * drag);
         UNROLLED
         for (int row = 0; row < 2 * MODES; row++) q[row * n] *= factor;

@@ -36,7 +36,8 @@ INLINE int split_smoothly(const Cell *parent, double fall, Cell child[2])
         for (int q = 0; q < 3; q++) child[i].of[q] = on_child(parent->of[q], i);
         child[i].of[0].mean += sign * fall;
         if (!(child[i].of[0].mean > larger(THIN, -sign * surprise))) return 0;
-        for (int q = 1; q < 3; q++) child[i].of[q].mean += sign * surprise * parent->of[q].mean / depth;
+        for (int q = 1; q < 3; q++)
+            child[i].of[q].mean += sign * surprise * parent->of[q].mean / depth;
     }
     return 1;
 }
@@ -47,7 +48,8 @@ static void split(const Bed *bed, const Cell *parent, Cell child[2])
     for (int i = 0; i < 2; i++) child[i].ground = child_ground(bed, parent->ground, i);
     if (is_covered(parent)) {
         double fall = 0.5 * (child[1].ground.plane.mean - child[0].ground.plane.mean);
-        if (DEGREE && depth > larger(THIN, rim(parent->ground.plane)) && split_smoothly(parent, fall, child))
+        if (DEGREE && depth > larger(THIN, rim(parent->ground.plane)) &&
+            split_smoothly(parent, fall, child))
             return;
         depths[0] = depth + clamp(fall, depth), depths[1] = depth - clamp(fall, depth);
     } else if (depth > 0) {
@@ -63,7 +65,8 @@ static void split(const Bed *bed, const Cell *parent, Cell child[2])
         child[i].of[0] = (Plane){depths[i], {0, 0}};
         for (int q = 1; q < 3; q++) {
             double velocity = depth > THIN ? parent->of[q].mean / depth : 0;
-            child[i].of[q] = (Plane){velocity * depths[i], {-velocity * tilt[0], -velocity * tilt[1]}};
+            child[i].of[q] =
+                (Plane){velocity * depths[i], {-velocity * tilt[0], -velocity * tilt[1]}};
         }
     }
 }
@@ -108,7 +111,8 @@ void transfer(const Work *old, const double *old_state, const Work *new, double 
         while (to + same < new->cells && new->level[to + same] == old->level[from + same]) same++;
         if (same) {
             copy_rows(3 * MODES, old_state + from, old->stride, new_state + to, new->stride, same);
-            copy_rows(HIGH + 1, old->ground + from, old->stride, new->ground + to, new->stride, same);
+            copy_rows(HIGH + 1, old->ground + from, old->stride, new->ground + to, new->stride,
+                      same);
             memcpy(new->subtree + to, old->subtree + from, 4 * same);
             from += same, to += same;
             continue;

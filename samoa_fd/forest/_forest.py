@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -111,19 +114,22 @@ class Forest:
         cells = self.num_cells + bisections - merges
         _check_size(cells)
         new_edges = edges + cuts + bisections - removed - merges
-        arrays: dict[str, np.ndarray] = {
-            "root": np.empty(cells, np.int32),
-            "path": np.empty(cells, np.uint64),
-            "level": np.empty(cells, np.uint8),
-            "cell_vertices": np.empty((cells, 3), np.int32),
-            "cell_edges": np.empty((cells, 3), np.int32),
-            "edge_sides": np.empty((new_edges, 2), np.int32),
-            "edge_root": np.empty(new_edges, np.int32),
-            "points": np.empty((vertices + cuts - removed, 2)),
-        }
-        origin = np.empty(cells, np.int32)
-        numbers = np.empty(vertices + edges, np.int32), np.empty(2 * edges + bisections, np.int32)
-        _library.call("rewrite", old, cut, stays, bisections, *numbers, _as_struct(arrays), origin)
+        arrays = _allocate(
+            root=(np.int32, cells),
+            path=(np.uint64, cells),
+            level=(np.uint8, cells),
+            cell_vertices=(np.int32, cells, 3),
+            cell_edges=(np.int32, cells, 3),
+            edge_sides=(np.int32, new_edges, 2),
+            edge_root=(np.int32, new_edges),
+            points=(np.float64, vertices + cuts - removed, 2),
+        )
+        origin, *scratch = _allocate(
+            origin=(np.int32, cells),
+            numbers=(np.int32, vertices + 3 * edges + bisections),
+            names=(np.int32, len(arrays["points"]) + new_edges + 2),
+        ).values()
+        _library.call("rewrite", old, cut, stays, bisections, *scratch, _as_struct(arrays), origin)
         return Forest(self.roots, **arrays), origin
 
     def with_levels(self, target: np.ndarray) -> Forest:
@@ -140,6 +146,22 @@ class Forest:
 
     def _arrays(self) -> dict[str, np.ndarray]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__ if name != "roots"}
+
+
+def _allocate(**layout: tuple[Any, ...]) -> dict[str, np.ndarray]:
+    """Arrays `name=(dtype, *shape)` in one block.
+
+    Blocks come in few sizes, so the allocator hands a dead forest's memory to the next. Fresh
+    pages would cost a tenth of an adaptation.
+    """
+    sizes = [np.dtype(dtype).itemsize * math.prod(shape) for dtype, *shape in layout.values()]
+    starts = [0, *itertools.accumulate(size // 64 * 64 + 64 for size in sizes)]
+    grain = 2 ** (starts[-1].bit_length() - 3)
+    block = np.empty((starts[-1] // grain + 1) * grain, np.uint8)
+    return {
+        name: np.ndarray(shape, dtype, block, start)
+        for (name, (dtype, *shape)), start in zip(layout.items(), starts, strict=False)
+    }
 
 
 def _as_struct(arrays: dict[str, np.ndarray]) -> Struct:
