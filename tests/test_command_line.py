@@ -212,6 +212,12 @@ def test_a_run_that_blows_up_ends_with_status_1_and_keeps_what_it_wrote(cli, tmp
     assert run.probes[-1, 0] == run.summary["end_time"] > 0.19
 
 
+def test_an_incoming_surface_that_ceases_to_be_finite_stops_the_run(cli):
+    run = cli(f"{BASIN} -sw_bc_1 '0.01*sqrt(0.2 - t)'")
+    assert run.status == 1 and "-sw_bc_1: it is nan at x = 0" in run.err
+    assert run.summary["end_time"] == pytest.approx(0.2, abs=0.03)
+
+
 def test_help_lists_every_option_with_its_default_and_unit(cli):
     text = " ".join(cli("-help").out.split())
     assert "-sw_gravity Gravity [m/s^2] (default: 9.81)" in text

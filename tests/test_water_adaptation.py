@@ -67,6 +67,15 @@ def test_hard_lakes_stay_at_rest(degree, bed, surface, rng):
 
 
 @both_degrees
+def test_a_creek_too_narrow_for_the_first_grid_to_see_is_full_and_at_rest(degree):
+    bed = "where((x < 0.2) | (abs(y - 0.4321) < 0.0004), -1, 1)"
+    water = ShallowWater(square(), bed=bed, degree=degree, min_level=2, max_level=19)
+    water.advance(0.1)
+    assert water.max_speed < 1e-8
+    assert water.grid.num_cells == 8
+
+
+@both_degrees
 def test_the_water_on_a_micrometre_shelf_is_not_deleted(degree):
     water = ShallowWater(square(), bed="where(x < 0.5, -1, -1e-6)", degree=degree, max_level=10)
     for _ in range(200):

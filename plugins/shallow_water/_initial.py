@@ -44,7 +44,8 @@ class InitialWater:
 
         # A lake's edge may wet a sliver of a cell between its samples.
         lake = np.full(len(forest.points), -np.inf)
-        np.fmax.at(lake, forest.cell_vertices.ravel(), np.repeat(pool, 3))
+        with_water = np.where(planes[0, 0] > 0, pool, np.nan)
+        np.fmax.at(lake, forest.cell_vertices.ravel(), np.repeat(with_water, 3))
         reaching = np.minimum(lake[forest.cell_vertices].max(axis=1), ceiling)
         pool = np.where(np.isnan(ceiling), pool, reaching)
 
@@ -59,7 +60,7 @@ class InitialWater:
         """For some cells: planes, mean velocity, `pool` and `ceiling`.
 
         `pool` is the height of a surface that is level, and otherwise NaN. `ceiling` is the lowest
-        given surface in a cell that is dry at every sample, and otherwise NaN.
+        given surface in any other cell that is dry at every sample, and otherwise NaN.
         """
         points = _planes.sample_points(work.forest.corners(chunk))
         surface, bed = self.surface(points), work.bed.elevation(points)
@@ -76,11 +77,12 @@ class InitialWater:
         water[1:, ~covered] = 0.0
         weights = np.where(wet.any(axis=0), depth, 1.0)
         flows = [component(points) for component in self.velocity]
+        uniform = (surface == surface[0]).all(axis=0)
         return (
             np.stack([water, *(_planes.project(depth * flow) for flow in flows)])[:, : work.modes],
             np.stack(
                 [_planes.WEIGHTS @ (weights * f) / (_planes.WEIGHTS @ weights) for f in flows]
             ),
-            np.where(level, top, np.nan),
-            np.where(wet.any(axis=0), np.nan, surface.min(axis=0)),
+            np.where(uniform, surface[0], np.where(level, top, np.nan)),
+            np.where(wet.any(axis=0) | uniform, np.nan, surface.min(axis=0)),
         )

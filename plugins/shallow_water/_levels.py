@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-import os
 
-from samoa_fd import InputError
 from samoa_fd.toolkit import MAX_LEVEL, Field, Forest, whole
+
+from ._workspace import require_memory
 
 _COARSEST_CELLS = 2**9
 _FINEST_CELLS = 2**17
-_BYTES_PER_CELL = {0: 450, 1: 850}  # the workspace and the forest
 
 
 def choose_levels(
@@ -35,11 +34,5 @@ def choose_levels(
         highest = max(
             lowest, int(forest.level.max()), adapts * math.floor(math.log2(cells / roots))
         )
-
-    needed = roots * 2**lowest * _BYTES_PER_CELL[degree]
-    if needed > (memory := os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")):
-        raise InputError(
-            f"level {lowest} has {roots * 2**lowest:.3g} cells, which need {needed / 1e9:.3g} GB, "
-            f"and this machine has {memory / 1e9:.3g} GB; lower the minimum level"
-        )
+    require_memory(roots * 2**lowest, degree)
     return lowest, highest

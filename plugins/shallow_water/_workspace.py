@@ -5,16 +5,19 @@ from __future__ import annotations
 import contextlib
 import math
 import mmap
+import os
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from samoa_fd import InputError
 from samoa_fd.toolkit import Forest
 
 from ._bed import Bed
 from ._layout import CHUNK, FACES, OUTSIDE_COLUMNS, sweeps
 
 _FOREST_ARRAYS = "root path level cell_vertices cell_edges edge_sides boundary_edges points"
+_BYTES_PER_CELL = {0: 600, 1: 1000}  # with the forest, while it adapts
 _HEADROOM = 1.6  # so that a growing grid seldom needs new memory
 
 
@@ -61,12 +64,14 @@ class Workspace:
 
     def start_on(self, forest: Forest) -> None:
         """Takes up any forest, with a state that is still to be written."""
+        require_memory(forest.num_cells, self.degree)
         self._bind(forest)
         self.call("lay_ground")
 
     def move_to(self, forest: Forest) -> None:
         """Carries the state to a forest that is one round of adaptation away, and settles it."""
         old, old_state = self._struct, self.state
+        require_memory(forest.num_cells, self.degree)
         self.state, self.trial = self.trial, self.state
         self.ground, self._spare_ground = self._spare_ground, self.ground
         self._subtree, self._spare_subtree = self._spare_subtree, self._subtree
@@ -142,6 +147,16 @@ class Workspace:
             "has_pool": rows(1, cells, np.uint8),
             "at_vertices": rows(vertices, 8),
         }
+
+
+def require_memory(cells: int, degree: int) -> None:
+    """Refuses a grid that would not fit, before the system kills the process without a word."""
+    needed = cells * _BYTES_PER_CELL[degree]
+    if needed > (memory := os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")):
+        raise InputError(
+            f"a grid of {cells:.3g} cells needs {needed / 1e9:.3g} GB, and this machine has "
+            f"{memory / 1e9:.3g} GB; lower the levels"
+        )
 
 
 def _most_faces(cells: int) -> int:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from firedrake import COMM_WORLD
 
-from samoa_fd._errors import InputError
+from samoa_fd._errors import InputError, SimulationError
 from samoa_fd.forest._locate import Locator
 from samoa_fd.grid._sierpinski import forest_of
 from samoa_fd.io._paraview import ParaViewSeries
@@ -111,6 +111,8 @@ def run(name: str, plugin: Plugin, settings: Settings) -> None:
             if not (finished := last):
                 simulation.step(min(end_time, recorder.next_time))
                 progress.update()
+    except InputError as error:  # a formula that has ceased to be finite, for one
+        raise SimulationError(f"the run stopped at t = {simulation.time:.9g} s: {error}") from error
     finally:
         progress.close()
         recorder.close()
