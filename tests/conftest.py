@@ -23,6 +23,24 @@ def data():
 
 
 @pytest.fixture
+def figure(request):
+    """Prints a figure of docs/validation.md, which `make figures` shows."""
+
+    def show(**values):
+        with np.printoptions(formatter={"float": "{:.3g}".format}):
+            print(f"\n{request.node.name}:", *(f"{name} = {v}" for name, v in values.items()))
+
+    return show
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "figure" in item.fixturenames:
+            item.add_marker("figure")
+
+
+@pytest.fixture
 def rng():
     return np.random.default_rng(20110311)
 

@@ -125,6 +125,8 @@ def test_where_options_come_from_and_which_wins(cli, tmp_path, monkeypatch):
     ("options", "message"),
     [
         ("-sw_maning 0.1", "-sw_maning: there is no such option; did you mean -sw_manning?"),
+        ("-options_fil a.opts", "did you mean -options_file?"),
+        ("-stop_time 1", "no such option"),
         ("-end_time 1", "did you mean -samoa_end_time?"),
         ("-sw_bc1 open", "did you mean -sw_bc_1?"),
         ("--sw_gravity=3", "not '='"),

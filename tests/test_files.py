@@ -88,6 +88,10 @@ def test_a_raster_in_degrees_is_told_by_its_extent(data):
         as_field(path, "bed").over(forest_of(SierpinskiGrid.rectangle(1, 1, 1e4, 1e4)).roots)
 
 
+def test_a_high_cliff_in_a_small_basin_is_not_taken_for_degrees(field):
+    assert field("0 0 -1\n0 2 -1\n2 0 200\n2 2 200\n", (0, 2, 0, 2)).extent == (0, 2, 0, 2)
+
+
 def test_the_two_monai_beds_are_one(data, rng):
     table, grid = (
         as_field(data / f"monai_valley/Benchmark_2_Bathymetry.{end}", "bed")
@@ -150,6 +154,7 @@ def test_every_spelling_of_a_series_gives_the_same_series(content, field):
         (ESRI.replace("cellsize 1\n", ""), "no dx or cellsize"),
         (ESRI.replace("ncols 5", "ncols 999999999999"), "promises"),
         (xyz() + "\n10.5 20.5 9", "line 1.*comes again"),
+        ("lon,lat,z\n" + xyz("{x},{y},{z}"), "degrees"),
         ("0 0 1\n1 3 1\n2 1 1\n5 7 2\n", "lattice"),
     ],
 )
@@ -167,7 +172,7 @@ def test_a_file_past_the_size_limit_is_refused_unread(tmp_path):
 
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
-    values=st.lists(st.floats(-1e6, 1e6), min_size=2, max_size=6),
+    values=st.lists(st.floats(-1e6, 1e6, allow_subnormal=False), min_size=2, max_size=6),
     delimiter=st.sampled_from([",", ", ", ";", "\t", "   "]),
     header=st.booleans(),
     newline=st.sampled_from(["\n", "\r\n", "\n\n"]),

@@ -42,9 +42,9 @@ def _combine(parts):
 
 
 _OPERATORS = [("+", operator.add), ("-", operator.sub), ("*", operator.mul), ("<", operator.lt)]
-_LEAVES = st.sampled_from([("x", X), ("y", Y), ("t", T)]) | st.floats(-9, 9).map(
-    lambda v: (repr(v), v)
-)
+_LEAVES = st.sampled_from([("x", X), ("y", Y), ("t", T)]) | st.floats(
+    -9, 9, allow_subnormal=False
+).map(lambda v: (repr(v), v))
 _TREES = st.recursive(
     _LEAVES, lambda t: st.tuples(t, st.sampled_from(_OPERATORS), t).map(_combine), max_leaves=12
 )

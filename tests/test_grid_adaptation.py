@@ -1,6 +1,6 @@
 import gc
 import weakref
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import firedrake as fd
 import numpy as np
@@ -9,7 +9,7 @@ import reference_grid
 from helpers import centres, jittered_square, marks_on, mesh_from, randomly_adapted, square
 
 from samoa_fd import InputError, SierpinskiGrid
-from samoa_fd.toolkit import forest_of, with_forest
+from samoa_fd.toolkit import Forest, forest_of, with_forest
 
 
 def fan():
@@ -132,10 +132,7 @@ def test_a_grid_does_not_keep_its_predecessor_alive():
     assert [reference() for reference in earlier] == [None] * 3
 
 
-@pytest.mark.parametrize(
-    "array",
-    ["root", "path", "level", "cell_vertices", "cell_edges", "edge_sides", "edge_root", "points"],
-)
+@pytest.mark.parametrize("array", [field.name for field in fields(Forest)][1:])
 def test_check_notices_damage_to_each_array(array):
     grid = square().refined(4)
     damaged = getattr(forest_of(grid), array).copy()

@@ -72,6 +72,15 @@ def test_damaged_mesh_files_are_refused(content, tmp_path):
         read_grid(tmp_path / "cut.msh")
 
 
+@pytest.mark.parametrize(
+    ("name", "encoding"), [("A.MSH", "utf-8"), ("a.msh", "utf-8-sig"), ("é b.txt", "utf-16")]
+)
+def test_gmsh_files_are_told_by_content(name, encoding, data, tmp_path):
+    original = data / "gmsh_meshes" / "annulus.msh"
+    (tmp_path / name).write_text(original.read_text(), encoding, newline="\r\n")
+    assert read_grid(tmp_path / name).checksum() == read_grid(original).checksum()
+
+
 def test_facets_and_cells_with_two_tags_keep_both(rng):
     mesh = fd.UnitSquareMesh(4, 4)
     x, y = fd.SpatialCoordinate(mesh)

@@ -21,7 +21,7 @@ both_degrees = pytest.mark.parametrize("degree", [0, 1])
         (-417.3, lambda: SierpinskiGrid(jittered_square(3)), (0, 7), "open"),
     ],
 )
-def test_a_lake_stays_at_rest_under_random_marks(degree, level, roots, levels, side, rng):
+def test_a_lake_stays_at_rest_under_random_marks(degree, level, roots, levels, side, rng, figure):
     water = ShallowWater(
         roots(),
         bed=f"{level} + {ISLANDS}",
@@ -33,7 +33,8 @@ def test_a_lake_stays_at_rest_under_random_marks(degree, level, roots, levels, s
         boundaries=dict.fromkeys((1, 2, 3, 4), side),
     )
     initial = water.mass()
-    record = stir(water, rng, steps=120)
+    record = stir(water, rng, steps=300)
+    figure(speed=water.max_speed, imbalance=imbalance(water, initial), **record)
     assert water.max_speed < 1e-8
     assert imbalance(water, initial) < 1e-12
     assert water.min_depth == 0

@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pytest
 from helpers import imbalance, means, square
@@ -23,7 +25,10 @@ def height_at(water, time, x):
 
 
 def test_a_wave_comes_in_at_its_height_and_leaves_through_an_open_side():
-    water = channel(boundaries={1: PULSE, 2: "open"})
+    def pulse(x, y, t):
+        return 0.001 * math.exp(-(((t - 6) / 2) ** 2)) if t < 20 else 0
+
+    water = channel(boundaries={1: pulse, 2: "open"})
     assert height_at(water, 16, 10) == pytest.approx(1, abs=0.02)
     water.advance(36)
     assert np.abs(means(water, "surface")).max() < 1e-5

@@ -23,7 +23,7 @@ def flood(**options):
 
 @pytest.mark.parametrize(("flux", "absorbing"), [("hll", False), ("rusanov", True)])
 @pytest.mark.parametrize("degree", [0, 1])
-def test_the_engines_agree_to_rounding(degree, flux, absorbing):
+def test_the_engines_agree_to_rounding(degree, flux, absorbing, figure):
     kernel, forms = (
         flood(engine=engine, degree=degree, flux=flux, absorbing=absorbing)
         for engine in ("kernel", "ufl")
@@ -33,6 +33,10 @@ def test_the_engines_agree_to_rounding(degree, flux, absorbing):
         water.advance(0.25)
     assert forms.steps == kernel.steps > 40
     assert forms.grid.checksum() == kernel.grid.checksum()
+    figure(
+        steps=forms.steps,
+        **{n: abs(forms.snapshot()[n] - v).max() for n, v in kernel.snapshot().items()},
+    )
     for name in ("surface", "depth"):
         assert forms.snapshot()[name] == pytest.approx(kernel.snapshot()[name], abs=1e-11)
     assert means(forms, "velocity") == pytest.approx(means(kernel, "velocity"), abs=1e-9)

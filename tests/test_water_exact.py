@@ -53,11 +53,12 @@ def orders(errors):
 @pytest.mark.parametrize("flux", ["hll", "rusanov"])
 @pytest.mark.parametrize("degree", [0, 1])
 @pytest.mark.parametrize(("exact", "low"), [(ritter, 0), (stoker, 0.2)])
-def test_dam_breaks(exact, low, degree, flux, adaptive):
+def test_dam_breaks(exact, low, degree, flux, adaptive, figure):
     channel = SierpinskiGrid.rectangle(16, 1, 16, 1, origin=(-8, 0))
     problem = {"bed": 0, "surface": f"where(x < 0, 1, {low})", "degree": degree, "flux": flux}
     runs = [run(channel, 1, level, adaptive, **problem) for level in (4, 6, 8)]
     errors = [relative_error(water, lambda x, y: exact(x, 1)) for water in runs]
+    figure(errors=np.array(errors), orders=orders(errors))
     assert orders(errors).min() > (0.6, 0.8)[degree]
     assert errors[-1] < (0.015, 0.003)[degree]
     assert runs[-1].max_speed < 2 * np.sqrt(G)
@@ -87,7 +88,7 @@ def curved_bowl(t):
 @pytest.mark.parametrize("adaptive", [False, True])
 @pytest.mark.parametrize("degree", [0, 1])
 @pytest.mark.parametrize("exact", [planar_bowl, curved_bowl])
-def test_thackers_bowls(exact, degree, adaptive):
+def test_thackers_bowls(exact, degree, adaptive, figure):
     end, levels = 3.3, np.array([10, 12, 14]) - degree
     runs = [
         run(square(4, centred=True), end, int(level), adaptive, bed=bowl, degree=degree, **exact(0))
@@ -98,6 +99,7 @@ def test_thackers_bowls(exact, degree, adaptive):
         relative_error(water, lambda x, y: np.maximum(surface(x, y) - bowl(x, y), 0))
         for water in runs
     ]
+    figure(errors=np.array(errors), orders=orders(errors))
     assert orders(errors).min() > (0.5, 1.3)[degree]
     assert errors[-1] < (0.09, 0.012)[degree]
 
@@ -120,7 +122,7 @@ def vortex(t):
     ("roots", "levels"),
     [(square, (12, 14, 16)), (lambda: SierpinskiGrid(jittered_square(4)), (8, 10, 12))],
 )
-def test_smooth_flow_converges_at_degree_plus_one(roots, levels, degree):
+def test_smooth_flow_converges_at_degree_plus_one(roots, levels, degree, figure):
     end, errors = 0.02, []
     for level in levels:
         water = run(
@@ -138,11 +140,12 @@ def test_smooth_flow_converges_at_degree_plus_one(roots, levels, degree):
         nodes.interpolate(fd.SpatialCoordinate(water.grid.mesh))
         exact = fd.Function(space, val=vortex(end)["surface"](*nodes.dat.data_ro.T))
         errors.append(fd.errornorm(exact, water.surface()))
+    figure(errors=np.array(errors), orders=orders(errors))
     assert orders(errors)[-1] == pytest.approx(degree + 1, abs=0.2)
 
 
 @pytest.mark.parametrize("degree", [0, 1])
-def test_smooth_waves_over_a_bed_converge_at_degree_plus_one(degree):
+def test_smooth_waves_over_a_bed_converge_at_degree_plus_one(degree, figure):
     """Between walls, against the next finer grid."""
     problem = {"bed": "-1 + 0.3*cos(pi*x)*cos(2*pi*y)", "surface": "0.05*cos(2*pi*x)*cos(pi*y)"}
     depths = [
@@ -150,6 +153,7 @@ def test_smooth_waves_over_a_bed_converge_at_degree_plus_one(degree):
         for level in np.array([10, 12, 14, 16]) - 2 * degree
     ]
     errors = [np.abs(a - b.reshape(-1, 4).mean(axis=1)).mean() for a, b in pairwise(depths)]
+    figure(errors=np.array(errors), orders=orders(errors))
     assert orders(errors)[-1] > degree + 0.8
 
 
@@ -163,7 +167,7 @@ def test_friction_slows_a_uniform_stream_as_manning_says(degree, depth):
     assert means(water, "velocity")[middle] == pytest.approx([expected, 0], rel=1e-9, abs=1e-9)
 
 
-def test_a_solitary_wave_runs_up_a_beach_as_synolakis_found(data):
+def test_a_solitary_wave_runs_up_a_beach_as_synolakis_found(data, figure):
     profiles = np.genfromtxt(data / "plane_beach/analytic/canonical_profiles.txt", skip_header=5)
     height, toe = 0.019, 19.85
     steepness = np.sqrt(3 * height / 4)
@@ -181,4 +185,5 @@ def test_a_solitary_wave_runs_up_a_beach_as_synolakis_found(data):
         runup_box=(-5, 5, 0, 1),
         runup_depth=1e-4,
     )
+    figure(runup=water.runup, analytic=np.nanmax(profiles[:, 1:]))
     assert water.runup == pytest.approx(np.nanmax(profiles[:, 1:]), rel=0.05)

@@ -130,7 +130,7 @@ class Workspace:
     def _allocate(self, cells: int, vertices: int) -> None:
         self._room = cells, vertices
         modes, ends, faces = self.modes, self.degree + 1, _most_faces(cells)
-        rows = _Arena(400 * (1 + modes) * cells + 64 * vertices + 2**19).rows
+        rows = _Arena((280 + 120 * modes) * cells + 64 * vertices + 2**19).rows
         self.state, self.trial = rows(3 * modes, cells), rows(3 * modes, cells)
         self.ground, self._spare_ground = rows(modes + 2, cells), rows(modes + 2, cells)
         self._subtree, self._spare_subtree = rows(1, cells, np.int32), rows(1, cells, np.int32)

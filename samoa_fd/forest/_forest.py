@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +36,7 @@ class Forest:
     cell_edges: np.ndarray  # (cells, 3)
     edge_sides: np.ndarray  # (edges, 2): 3 * cell + side, earlier cell first; -1 outside
     edge_root: np.ndarray  # (edges,): the roots' edge on which an edge lies, or -1
+    boundary_edges: np.ndarray  # ascending
     points: np.ndarray  # (vertices, 2)
 
     def __post_init__(self) -> None:
@@ -56,16 +56,13 @@ class Forest:
             cell_edges=roots.cell_edges,
             edge_sides=roots.edge_sides,
             edge_root=np.arange(len(roots.edge_sides), dtype=np.int32),
+            boundary_edges=np.flatnonzero(roots.edge_sides[:, 1] < 0).astype(np.int32),
             points=roots.points,
         )
 
     @property
     def num_cells(self) -> int:
         return len(self.root)
-
-    @cached_property
-    def boundary_edges(self) -> np.ndarray:
-        return np.flatnonzero(self.edge_sides[:, 1] < 0).astype(np.int32)
 
     def areas(self) -> np.ndarray:
         """Cell areas, with each child's exactly half its parent's."""
@@ -122,6 +119,7 @@ class Forest:
             cell_edges=(np.int32, cells, 3),
             edge_sides=(np.int32, new_edges, 2),
             edge_root=(np.int32, new_edges),
+            boundary_edges=(np.int32, 2 * new_edges - 3 * cells),
             points=(np.float64, vertices + cuts - removed, 2),
         )
         origin, *scratch = _allocate(

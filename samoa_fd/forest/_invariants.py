@@ -94,7 +94,9 @@ def _check_edges(forest: Forest) -> None:
         np.array_equal(ends[inner[:, 0]], ends[inner[:, 1]]),
         "two cells disagree on the ends of their common edge",
     )
-    on_roots = forest.edge_root[sides[:, 1] < 0]
+    outer = np.flatnonzero(sides[:, 1] < 0)
+    _require(np.array_equal(outer, forest.boundary_edges), "its list of boundary edges is wrong")
+    on_roots = forest.edge_root[outer]
     _require(
         (on_roots >= 0).all() and (forest.roots.edge_sides[on_roots, 1] < 0).all(),
         "it does not conform: an edge inside the domain has only one cell",

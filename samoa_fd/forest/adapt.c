@@ -7,7 +7,7 @@ typedef struct {
     int32_t *root;
     uint64_t *path;
     uint8_t *level;
-    int32_t *cell_vertices, *cell_edges, *edge_sides, *edge_root;
+    int32_t *cell_vertices, *cell_edges, *edge_sides, *edge_root, *boundary_edges;
     double *points;
 } Leaves;
 
@@ -156,8 +156,10 @@ static void place_vertices(const Leaves *old, const int32_t *name_of, Leaves *ne
 static void place_edges(const Leaves *old, const int32_t *name_of, Leaves *new)
 {
     const int64_t edges = old->edges;
+    int32_t *boundary = new->boundary_edges;
     for (int64_t edge = 0, count = new->edges; edge < count; edge++) {
         int64_t name = name_of[edge];
+        if (new->edge_sides[2 * edge + 1] < 0) *boundary++ = edge;
         if (name < 2 * edges)
             new->edge_root[edge] = old->edge_root[name < edges ? name : name - edges];
         else

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import tempfile
 from pathlib import Path
 
 import firedrake as fd
@@ -16,11 +17,26 @@ def read_grid(path: Path) -> SierpinskiGrid:
     if not path.is_file():
         raise InputError(f"there is no file {path}")
     try:
-        return SierpinskiGrid(fd.Mesh(str(path)))
+        with tempfile.TemporaryDirectory() as scratch:
+            return SierpinskiGrid(fd.Mesh(str(_plain(path, Path(scratch) / "mesh.msh"))))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except Exception as error:  # the readers raise anything from AssertionError to PETSc.Error
         raise InputError(f"{path}: {_cause(error)}") from error
+
+
+def _plain(path: Path, copy: Path) -> Path:
+    """The file, or if it is Gmsh's with a suffix or encoding that PETSc refuses, a plain copy."""
+    with path.open("rb") as file:
+        head = file.read(64)
+    for encoding in ("utf-8-sig", "utf-16"):
+        if head.decode(encoding, "ignore").startswith("$MeshFormat"):
+            if head.startswith(b"$M"):
+                copy.symlink_to(path.absolute())
+            else:
+                copy.write_text(path.read_text(encoding), encoding="utf-8")
+            return copy
+    return path
 
 
 def _cause(error: Exception) -> str:

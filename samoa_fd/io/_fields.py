@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
 import math
 import numbers
@@ -176,7 +177,8 @@ class _RasterField(Field):
         values = self._raster.values[~np.isnan(self._raster.values)]
         relief = np.ptp(values) if values.size else 0.0
         on_globe = max(-x0, x1) <= 361 and max(-y0, y1) <= 91
-        if on_globe and relief > 10 * math.hypot(x1 - x0, y1 - y0):
+        at_origin = math.hypot(x0, y0) <= math.hypot(*self._raster.pixel)  # as a model basin is
+        if on_globe and not at_origin and relief > 10 * math.hypot(x1 - x0, y1 - y0):
             raise self.error(
                 f"{self._raster.path} seems to be in degrees of longitude and latitude: its values "
                 f"vary by {relief:.6g} over {_describe(extent)}; project it to metres"
@@ -224,7 +226,7 @@ def names_file(text: str, folder: Path) -> bool:
 
 
 def as_field(source: FieldLike, name: str) -> Field:
-    """A field from a number, a formula, a file, or a function of arrays `(x, y)` or `(x, y, t)`."""
+    """A field from a number, a formula, a file, or a function of arrays x and y, and maybe t."""
     if isinstance(source, Field):
         return source
     try:
@@ -246,7 +248,16 @@ def as_field(source: FieldLike, name: str) -> Field:
         )
     parameters = inspect.signature(source).parameters.values()
     needed = sum(parameter.default is parameter.empty for parameter in parameters)
-    return _Function(name, source, {"x", "y", "t"} if needed == 3 else {"x", "y"})
+    if needed == 3:
+        return _Function(name, functools.partial(_time_by_time, source), {"x", "y", "t"})
+    return _Function(name, source, {"x", "y"})
+
+
+def _time_by_time(function: Callable[..., Any], x: np.ndarray, y: np.ndarray, t: Any) -> Any:
+    """Gives a user's function one time at once, so that it may use `math` and `if`."""
+    if np.ndim(t) == 0:
+        return function(x, y, t)
+    return [np.broadcast_to(function(x, y, time), x.shape) for time in t.ravel().tolist()]
 
 
 def _read_field(path: Path, name: str) -> Field:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,8 +19,8 @@ _ESRI_LABELS = {"ncols", "nrows", "cellsize", "dx", "dy", "nodata_value", "nodat
     axis + anchor for axis in "xy" for anchor in ("llcorner", "llcenter", "llcentre", "lower")
 }
 _XYZ_COLUMNS = {
-    "x": ("easting", "east", "lon", "long", "longitude"),
-    "y": ("northing", "north", "lat", "latitude"),
+    "x": ("easting", "east"),
+    "y": ("northing", "north"),
     "z": ("elevation", "depth", "height", "bed", "value"),
 }
 _TABLE_NO_DATA = (-9999.0, -99999.0, -32767.0, -32768.0)  # what GIS exports put in their gaps
@@ -97,6 +98,10 @@ def parse_esri_grid(lines: Sequence[Line], path: Path) -> Raster:
 
 def raster_from_table(table: Table) -> Raster:
     """An x-y-z table whose rows, in any order, lie on a lattice."""
+    if any(re.match(r"\W*(lon|long|longitude)\b", label, re.IGNORECASE) for label in table.header):
+        raise InputError(
+            f"{table.path} is in degrees of longitude and latitude; project it to metres"
+        )
     xs, ys, zs = table.numbers(table.columns(_XYZ_COLUMNS), finite=2)
     (x, column), (y, row) = (np.unique(axis, return_inverse=True) for axis in (xs, ys))
     if min(len(x), len(y)) < 2 or len(x) * len(y) > 2 * len(zs):

@@ -17,11 +17,12 @@ from samoa_fd.run._arguments import Argument
 # Turns an option's text, and the folder from which its paths count, into a value.
 Kind = Callable[[str, Path], Any]
 
-# PETSc looks many of its options up only late in a run, so they are known by their first word.
-_PETSC_FAMILIES = (
-    "check checkstack citations debug debugger display dm error fp get history info is ksp log "
-    "malloc mat memory mpi no objects on options pc petsc petscpartitioner sf skip snes start "
-    "stop ts vec version viewer"
+# PETSc looks many of its options up only late in a run, so it cannot say which it knows.
+_PETSC_PREFIXES = "dm ksp malloc mat on_error pc petscpartitioner sf snes ts vec viewer"
+_PETSC_NAMES = (
+    "citations fp_trap get_total_flops history info log_sync log_trace log_view log_view_memory "
+    "memory_view no_signal_handler objects_dump options_file options_file_yaml options_left "
+    "options_monitor options_string_yaml options_view skip_petscrc start_in_debugger version"
 )
 
 
@@ -164,7 +165,8 @@ class Settings:
 
 
 def is_for_petsc(argument: Argument) -> bool:
-    return argument.name.split("_")[0] in _PETSC_FAMILIES.split()
+    prefixes = tuple(f"{prefix}_" for prefix in _PETSC_PREFIXES.split())
+    return argument.name in _PETSC_NAMES.split() or argument.name.startswith(prefixes)
 
 
 def _parse(option: Option, argument: Argument) -> Any:
@@ -187,7 +189,9 @@ def _suggestion(name: str, options: Sequence[Option]) -> str:
     without_prefix = [
         full for full in names if full.partition("_")[2] in name.split("_", 1) + [name]
     ]
-    near = without_prefix or difflib.get_close_matches(name, names, n=1, cutoff=0.5)
+    near = without_prefix or difflib.get_close_matches(
+        name, names + _PETSC_NAMES.split(), n=1, cutoff=0.5
+    )
     return f"did you mean -{near[0]}?" if near else "-help lists the options"
 
 
