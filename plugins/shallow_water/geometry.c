@@ -35,8 +35,7 @@ static void measure_cells(const Work *work, int64_t first, const double *root_ar
                 shortest = smaller(shortest, sqrt(x * x + y * y));
             }
             shape[PER_AREA * n] = per_area = fabs(per_area);
-            /* A tilt towards a needle's tip decays up to 1.125 times as fast as in a regular cell.
-             */
+            /* A tilt towards a needle's tip decays up to 1.125 times as fast as others. */
             double needle = 1 - 3 * shortest / perimeter;
             shape[STIFFNESS * n] = perimeter * per_area * (1 + DEGREE * 0.13 * needle * needle);
             /* The limiter's tolerance goes as size to the power 1.5: it vanishes beside a shock's

@@ -1,8 +1,8 @@
 /* The arrays that all sweeps share; _workspace.py allocates them. DEGREE is 0 or 1.
 
-   Each quantity is a row of `stride` numbers, one for each cell, so that loops over
-   cells vectorise. A linear function in a cell takes MODES rows: its mean, then its tilts, which
-   are its departures from the mean at corners 0 and 1. A state holds three such functions: water,
+   Each quantity is a row of `stride` numbers, one for each cell, so that loops over cells
+   vectorise. A linear function in a cell takes MODES rows: its mean, then its tilts, which are
+   its departures from the mean at corners 0 and 1. A state holds three such functions: water,
    and the discharge along x and y. Water's mean is the depth, but its tilts are the surface's.
 
    What neighbours read is held in records of four numbers instead. A sweep copies a BLOCK of them
@@ -131,6 +131,7 @@ INLINE void store_record(Record *to, double a, double b, double c, double d)
     to->of[0] = a, to->of[1] = b, to->of[2] = c, to->of[3] = d;
 }
 
+/* The length of the piece that begins at `start`: `size`, unless `end` comes first. */
 INLINE int64_t piece(int64_t start, int64_t end, int64_t size)
 {
     return end - start < size ? end - start : size;
