@@ -6,7 +6,7 @@ from helpers import centres, imbalance, jittered_square, marks_on, means, square
 from lakes import ISLANDS, stir
 from test_water_exact import bowl, planar_bowl
 
-from samoa_fd import SierpinskiGrid
+from samoa_fd import InputError, SierpinskiGrid
 from samoa_fd.plugins.shallow_water import ShallowWater
 from samoa_fd.toolkit import forest_of
 
@@ -144,6 +144,16 @@ def test_adaptation_keeps_momentum_and_refining_takes_the_bed_from_its_source(de
         assert water.grid.num_cells == cells
         assert momentum() == pytest.approx(before, rel=1e-13)
     assert means(water, "bed") == pytest.approx(bed(*centres(water.grid)), abs=2e-3)
+
+
+def test_an_adaptation_that_outgrows_the_memory_leaves_a_usable_state(monkeypatch):
+    water = ShallowWater(square(), bed=-1, manning=0.03, min_level=2, max_level=20, adapt_every=0)
+    monkeypatch.setattr("os.sysconf", lambda name: 1000)  # a machine of 1 MB
+    with pytest.raises(InputError, match="lower the levels"):
+        water.adapt(marks_on(water.grid, 10))
+    water.step()
+    assert 8 < water.grid.num_cells == len(means(water, "depth"))
+    assert water.mass() == pytest.approx(1)
 
 
 @both_degrees

@@ -86,6 +86,39 @@ def test_a_late_short_flood_into_a_dry_domain_is_not_stepped_over(degree, tmp_pa
     assert water.mass() > 100 * np.sqrt(9.81) * 2
 
 
+def test_rounding_does_not_add_up_in_a_long_steady_flow():
+    water = ShallowWater(
+        SierpinskiGrid.rectangle(4, 1, 4, 1),
+        bed="-1 + 0.1*sin(x)",
+        manning=0.2,
+        boundaries={1: 0.3, 2: 0.1},
+        degree=0,
+        max_level=2,
+    )
+    initial = water.mass()
+    for _ in range(30_000):
+        water.step()
+    assert imbalance(water, initial) < 1e-13
+
+
+@both_degrees
+def test_a_river_keeps_mannings_normal_depth(degree):
+    speed = np.sqrt(0.001) / 0.03
+    water = channel(
+        bed="-0.001*x",
+        surface="1 - 0.001*x",
+        velocity_x=speed,
+        manning=0.03,
+        gravity=9.81,
+        boundaries={1: "open", 2: "open"},
+        degree=degree,
+        max_level=2,
+    )
+    water.advance(200)
+    assert means(water, "depth") == pytest.approx(1, rel=0.005)
+    assert means(water, "velocity")[:, 0] == pytest.approx(speed, rel=0.005)
+
+
 @both_degrees
 def test_a_wholly_dry_domain_ends_normally(degree):
     water = ShallowWater(square(), bed="1 + x", degree=degree, max_level=10)

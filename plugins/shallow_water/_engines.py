@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import struct
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -35,6 +36,17 @@ class Engine(Protocol):
         """Applies friction to the trial."""
 
 
+def _dither(time: float) -> float:
+    """Between -1/2 and 1/2: the share of a depth's last place that is added before it is rounded.
+
+    In steady flow, rounding would otherwise err the same way at every step, and after 10⁵ steps
+    the volume would miss the inflow by 10⁻¹². Water slower than 10⁻¹⁰ m/s is left in peace.
+    The multiplier is 2⁶⁴ over the golden ratio.
+    """
+    bits = int.from_bytes(struct.pack("<d", time), "little")
+    return bits * 0x9E3779B97F4A7C15 % 2**64 / 2**64 - 0.5
+
+
 class KernelEngine:
     """Runs stage.c."""
 
@@ -47,7 +59,8 @@ class KernelEngine:
 
     def stage(self, state: np.ndarray, time: float, dt: float, keep: float) -> float:
         work = self._work
-        return float(work.call("stage", state, dt, work.state, keep, work.trial, self._rusanov))
+        blend = work.state, keep, _dither(time)
+        return float(work.call("stage", state, dt, *blend, work.trial, self._rusanov))
 
     def rub(self, manning: np.ndarray, dt: float) -> None:
         self._work.call("rub", self._work.trial, manning, dt)
@@ -101,8 +114,11 @@ class FormEngine:
         sloped = work.wetness[SLOPED, : work.cells]
         # The inverse of the mass matrix, for a mean and two tilts.
         rate = np.hstack([total, sloped * (12 * moments[:, :-1] - 4 * total)])
-        stepped = work.planes(state) + dt * work.shape[PER_AREA, : work.cells] * rate
-        work.planes(work.trial)[...] = keep * work.planes(work.state) + (1 - keep) * stepped
+        start, step = work.planes(work.state), dt * work.shape[PER_AREA, : work.cells]
+        change = (1 - keep) * ((work.planes(state) - start) + step * rate)
+        flows = np.abs(start[1:, 0]).sum(axis=0) > 1e-10 * start[0, 0]
+        change[0, 0] += _dither(time) * flows * np.spacing(start[0, 0])
+        work.planes(work.trial)[...] = start + change
         return float(exchange[0].sum())
 
     def rub(self, manning: np.ndarray, dt: float) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
+from fractions import Fraction
 from typing import Any
 
 import firedrake as fd
@@ -81,6 +82,7 @@ class ShallowWater(toolkit.Simulation):
         velocity = field(velocity_x, "velocity_x"), field(velocity_y, "velocity_y")
         initial = InitialWater(field(surface, "surface"), velocity)
         self._boundaries = Boundaries(forest, boundaries or {}, initial, absorbing)
+        self._exact_inflow = Fraction(0)
         self._records = _output.Records(runup_box, runup_depth)
         levels = choose_levels(forest, min_level, max_level, bed, degree, bool(every))
         self.min_level, self.max_level = levels
@@ -142,18 +144,22 @@ class ShallowWater(toolkit.Simulation):
         Whatever the marks, shore cells do not merge while they hold water back.
         """
         before = self._work.forest
-        if marks is not None:
-            self._follow(toolkit.target_levels(self.grid, marks, self.min_level, self.max_level))
-        elif self.min_level < self.max_level:
-            for later in range(self._indicator.rounds):
-                if self._round(self._wanted(refine_only=later > 0)) is None:
-                    break
-        if self._work.forest is not before:
-            self._attach()
+        try:
+            if marks is not None:
+                levels = self.min_level, self.max_level
+                self._follow(toolkit.target_levels(self.grid, marks, *levels))
+            elif self.min_level < self.max_level:
+                for later in range(self._indicator.rounds):
+                    if self._round(self._wanted(refine_only=later > 0)) is None:
+                        break
+        finally:  # a round that is refused leaves those before it in force
+            if self._work.forest is not before:
+                self._attach()
 
     def take_step(self, until: float) -> None:
         self.time, inflow = self._stepper.step(self.time, until, self._manning)
-        self.inflow += inflow
+        self._exact_inflow += Fraction(inflow)  # a float would drop a steady flow's small change
+        self.inflow = float(self._exact_inflow)
         self._indicator.note(self._work.report.amplitude)
         self._records.update(self._work)
 

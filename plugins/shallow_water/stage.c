@@ -35,6 +35,11 @@ INLINE void add_volume_terms(const Work *w, int64_t cell, Plane water, double mo
     total[2] += w->gravity / 6 * sum.depth * slope_y;
 }
 
+INLINE double last_place(double depth)
+{
+    return from_bits(bits_of(depth) & 0x7ffLL << 52) * 0x1p-52;
+}
+
 /* The gains that belong to a corner: corner k starts side k + 2 and ends side k + 1. */
 INLINE void collect(const Work *w, int64_t cell, int k, Record *restrict sum)
 {
@@ -50,7 +55,7 @@ INLINE void collect(const Work *w, int64_t cell, int k, Record *restrict sum)
 }
 
 INLINE void sweep_cells(const Work *work, int64_t first, const double *state, double dt,
-                        const double *base, double keep, double *result)
+                        const double *base, double keep, double dither, double *result)
 {
     const Work w = *work;
     const int64_t n = w.stride;
@@ -72,6 +77,8 @@ INLINE void sweep_cells(const Work *work, int64_t first, const double *state, do
                 total[q] = moment[q][0] + moment[q][1] + moment[q][2];
             }
             if (DEGREE) add_volume_terms(&w, cell, load_plane(state + cell, n), moment, total);
+            const double *discharge = base + MODES * n + cell;
+            double flows = fabs(discharge[0]) + fabs(discharge[MODES * n]) > 1e-10 * base[cell];
             double sloped = DEGREE ? w.wetness[SLOPED * n + cell] : 0;
             UNROLLED
             for (int row = 0; row < 3 * MODES; row++) {
@@ -79,18 +86,20 @@ INLINE void sweep_cells(const Work *work, int64_t first, const double *state, do
                 /* The inverse of the mass matrix, for a mean and two tilts. */
                 double rate =
                     mode ? sloped * (12 * moment[q][(mode + 2) % 3] - 4 * total[q]) : total[q];
-                double stepped = state[row * n + cell] + step * rate;
-                if (DEGREE) stepped = keep * base[row * n + cell] + (1 - keep) * stepped;
-                result[row * n + cell] = stepped;
+                double start = base[row * n + cell], change = step * rate;
+                if (DEGREE) change = (1 - keep) * ((state[row * n + cell] - start) + change);
+                if (row == 0) change += dither * flows * last_place(start);
+                result[row * n + cell] = start + change;
             }
         }
     }
 }
 
 /* result = keep * base + (1 - keep) * (state + dt * rate of state), for a settled state. Degree 0
-   has one stage and keeps nothing. Returns the inflow through the boundary, in m3/s. */
+   has one stage and keeps nothing. _engines.py explains `dither`. Returns the inflow through the
+   boundary, in m3/s. */
 double stage(const Work *work, const double *state, double dt, const double *base, double keep,
-             double *result, double rusanov)
+             double dither, double *result, double rusanov)
 {
     const Work w = *work;
     double inflow = 0;
@@ -99,7 +108,7 @@ double stage(const Work *work, const double *state, double dt, const double *bas
         int64_t specials = sweep_faces(&w, first, w.first_face[chunk + 1], rusanov, special);
         for (int64_t i = 0; i < specials; i += BLOCK)
             inflow += redo_faces(work, first, special + i, piece(i, specials, BLOCK), rusanov);
-        sweep_cells(&w, chunk * CHUNK, state, dt, base, keep, result);
+        sweep_cells(&w, chunk * CHUNK, state, dt, base, keep, dither, result);
     }
     return inflow;
 }
