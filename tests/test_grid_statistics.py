@@ -81,6 +81,8 @@ def test_stacks_do_not_bound_the_boundary(level):
     )
     assert edges == (side, 2 * side)
     assert edges[1] > 2 * stacks[1]
+    assert max(s.left_boundary_vertices, s.right_boundary_vertices) >= 2 * stacks[1]
+    assert s.left_boundary_vertices + s.right_boundary_vertices >= s.boundary_vertices
 
 
 def test_pieces_that_touch_at_a_point_break_the_bound_on_boundary_edges():

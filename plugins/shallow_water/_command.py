@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-from samoa_fd import InputError, toolkit
+from samoa_fd import toolkit
 from samoa_fd.toolkit import Field, Option, Plugin, Settings, choice, field, number
 
 from ._boundaries import check_id
@@ -73,10 +73,8 @@ def _build(settings: Settings) -> ShallowWater:
     forest = toolkit.forest_of(grid)
     boundaries = {}
     for tag, name in settings.by_id("sw_bc_").items():
-        try:
+        with settings.blaming(name):
             check_id(forest, tag)
-        except InputError as error:
-            raise settings.error(name, error) from None
         boundaries[tag] = settings[name] if settings[name] in _BOUNDARY_WORDS else read(name)
     if runup := settings["sw_runup_box"]:
         x0, x1, y0, y1 = forest.roots.box

@@ -10,7 +10,7 @@ from samoa_fd.toolkit import Library
 THIN = 1e-9  # m
 CHUNK = 512
 FACES = 3 * CHUNK + 2
-LOW, HIGH = -2, -1  # rows of `ground`
+HIGH = -1  # row of `ground`
 SURFACE, FRACTION, BANK, SLOPED, MEAN_U, MEAN_V = range(6)  # rows of `wetness`
 PER_AREA = 0  # row of `shape`
 WALL, OPEN, LEVEL, INCIDENT = range(4)

@@ -8,6 +8,7 @@ from samoa_fd import SimulationError
 
 from ._boundaries import Boundaries
 from ._engines import Engine
+from ._layout import THIN
 from ._workspace import Workspace
 
 # The longest stable step is this times area over perimeter over wave speed. For degree 0 it makes
@@ -41,10 +42,9 @@ class Stepper:
         for _ in range(_MAX_HALVINGS):
             if (inflow := self._attempt(time, dt, manning)) is not None:
                 return (until if dt == until - time else min(time + dt, until)), inflow
-            where = self._worst_place()
             work.settle(work.state)
             dt /= 2
-        raise SimulationError(f"the run blew up at t = {time:.9g} s, {where}")
+        raise SimulationError(f"the run blew up at t = {time:.9g} s, {self._worst_place()}")
 
     def _attempt(self, time: float, dt: float, manning: np.ndarray | None) -> float | None:
         work, stages = self._work, _STAGES[self._work.degree]
@@ -66,7 +66,7 @@ class Stepper:
     def _worst_place(self) -> str:
         depth, qx, qy = self._work.planes(self._work.trial)[:, 0]
         with np.errstate(all="ignore"):
-            speed = np.hypot(qx, qy) / np.maximum(depth, 1e-9)
+            speed = np.hypot(qx, qy) / np.maximum(depth, THIN)
         cell = np.where((depth >= 0) & np.isfinite(depth), speed, np.inf).argmax()
         x, y = self._work.forest.corners()[cell].mean(axis=0)
         return (

@@ -86,10 +86,10 @@ INLINE void sweep_cells(const Work *work, int64_t first, const double *state, do
                 /* The inverse of the mass matrix, for a mean and two tilts. */
                 double rate =
                     mode ? sloped * (12 * moment[q][(mode + 2) % 3] - 4 * total[q]) : total[q];
-                double start = base[row * n + cell], change = step * rate;
-                if (DEGREE) change = (1 - keep) * ((state[row * n + cell] - start) + change);
-                if (row == 0) change += dither * flows * last_place(start);
-                result[row * n + cell] = start + change;
+                double before = base[row * n + cell], change = step * rate;
+                if (DEGREE) change = (1 - keep) * ((state[row * n + cell] - before) + change);
+                if (row == 0) change += dither * flows * last_place(before);
+                result[row * n + cell] = before + change;
             }
         }
     }

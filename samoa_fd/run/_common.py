@@ -63,10 +63,8 @@ def root_grid(settings: Settings, extent: Box | None = None) -> SierpinskiGrid:
         for other in ("samoa_box", "samoa_roots"):
             if settings[other]:
                 raise settings.error(other, "-samoa_mesh gives the roots too; leave one out")
-        try:
+        with settings.blaming("samoa_mesh"):
             return read_grid(settings["samoa_mesh"])
-        except InputError as error:
-            raise settings.error("samoa_mesh", error) from None
     if not (rectangle := settings["samoa_box"] or extent):
         raise InputError("there is no domain; give -samoa_box x0,x1,y0,y1 or -samoa_mesh FILE")
     x0, x1, y0, y1 = settings["samoa_box"] = rectangle

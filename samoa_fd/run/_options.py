@@ -5,7 +5,8 @@ from __future__ import annotations
 import difflib
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -157,6 +158,14 @@ class Settings:
     def error(self, name: str, problem: object) -> InputError:
         """An error that names an option."""
         return InputError(f"{self.label(name)}: {problem}")
+
+    @contextmanager
+    def blaming(self, name: str) -> Iterator[None]:
+        """Makes any InputError from within name an option."""
+        try:
+            yield
+        except InputError as error:
+            raise self.error(name, error) from None
 
     def record(self) -> dict[str, Any]:
         """Every option, PETSc's too, with values that JSON can hold and the command line takes."""

@@ -139,10 +139,8 @@ def _limits(settings: Settings) -> tuple[float, float]:
 
 
 def _read_probes(settings: Settings) -> Probes | None:
-    try:
+    with settings.blaming("samoa_probes"):
         return read_probes(settings["samoa_probes"]) if settings["samoa_probes"] else None
-    except InputError as error:
-        raise settings.error("samoa_probes", error) from None
 
 
 def _check_inside(probes: Probes | None, simulation: Simulation, settings: Settings) -> None:
@@ -152,10 +150,8 @@ def _check_inside(probes: Probes | None, simulation: Simulation, settings: Setti
         f"{settings['samoa_probes']}, line {line}: the probe '{name}'"
         for name, line in zip(probes.names, probes.lines, strict=True)
     ]
-    try:
+    with settings.blaming("samoa_probes"):
         Locator(forest_of(simulation.grid).roots, probes.points, names)
-    except InputError as error:
-        raise settings.error("samoa_probes", error) from None
 
 
 def _summary(simulation: Simulation, settings: Settings, initial_mass: float) -> dict[str, Any]:
