@@ -1,12 +1,14 @@
 IN_ENV := scripts/in-env
 
-.PHONY: demo test lint figures bench
+.PHONY: demo test lint figures kills bench bench-ranks
 
 demo:
 	@$(IN_ENV) samoa-fd shallow_water -options_file demos/island.opts
 
 test:
 	@$(IN_ENV) python -m pytest -q --numprocesses 2
+	@$(IN_ENV) mpiexec -n 2 scripts/pytest-on-rank
+	@$(IN_ENV) mpiexec -n 3 scripts/pytest-on-rank
 
 lint:
 	@$(IN_ENV) python -m ruff check .
@@ -16,5 +18,13 @@ lint:
 figures:
 	@$(IN_ENV) python -m pytest -q -s -m figure
 
+kills:
+	@SAMOA_FD_KILLS=20 $(IN_ENV) python -m pytest -q -s -k killed_at_random
+
 bench:
 	@$(IN_ENV) python benchmarks/against_anuga.py
+
+bench-ranks:
+	@$(IN_ENV) python benchmarks/two_ranks.py
+	@$(IN_ENV) mpiexec -n 2 python benchmarks/synchronisation.py
+	@$(IN_ENV) python benchmarks/many_ranks.py

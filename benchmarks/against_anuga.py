@@ -10,23 +10,17 @@ import json
 import os
 import runpy
 import statistics
-import subprocess
 import sys
-import tempfile
 import venv
 from pathlib import Path
 
 import meshio
 import numpy as np
+from measuring import dam_break_at, output_of, report, run_cases, run_samoa
 
 ANUGA_VERSION = "4.2.0"
 REPEATS = 3  # of the short runs, whose median counts
 HERE = Path(__file__).resolve().parent
-DAM_BREAK = [
-    *("-samoa_box", "-500,500,-500,500", "-samoa_roots", "1,1", "-samoa_end_time", "8"),
-    *("-sw_bed", "-10", "-sw_surface", "where(hypot(x, y) < 100, 10, 0)", "-samoa_degree", "0"),
-]
-missed = []
 
 
 def anuga_python():
@@ -42,35 +36,9 @@ def anuga_python():
     return python
 
 
-def output_of(*command, cwd=None):
-    one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    done = subprocess.run(command, cwd=cwd, env=one_thread, capture_output=True, text=True)
-    if done.returncode:
-        sys.exit(f"{command[0]} failed:\n{done.stderr[-3000:]}")
-    return done.stdout
-
-
 def run_anuga(folder, *case):
     output = output_of(anuga_python(), "-I", HERE / "anuga_cases.py", *case, cwd=folder)
     return json.loads(output.splitlines()[-1])
-
-
-def run_samoa(folder, *options):
-    command = sys.executable, "-m", "samoa_fd", "shallow_water"
-    output_of(*command, *options, "-samoa_output_dir", folder, "-samoa_overwrite")
-    summary = json.loads((folder / "summary.json").read_text())
-    summary["seconds"] = summary["seconds"]["step"] + summary["seconds"]["adapt"]
-    return summary
-
-
-def report(what, value, least=-np.inf, most=np.inf):
-    bounds = [
-        f"{word} {b:g}" for word, b in (("at least", least), ("at most", most)) if abs(b) < np.inf
-    ]
-    verdict = "" if least <= value <= most else "  MISSED"
-    print(f"  {what:<52}{value:>10.6g}   {', '.join(bounds)}{verdict}", flush=True)
-    if verdict:
-        missed.append(what)
 
 
 def report_balance(summary):
@@ -92,9 +60,6 @@ def finest_surface(folder, level):
 
 
 def dam_break(folder):
-    def levels(least, most):
-        return [*DAM_BREAK, "-samoa_min_level", str(least), "-samoa_max_level", str(most)]
-
     def speed(result):
         return result["cell_updates"] / result["seconds"]
 
@@ -102,15 +67,15 @@ def dam_break(folder):
     rounds = []
     for _ in range(REPEATS):
         peer = run_anuga(folder, "dam_break")
-        fixed = run_samoa(folder / "fixed", *levels(16, 16), "-samoa_output_interval", "0")
-        adaptive = run_samoa(folder / "adaptive", *levels(8, 19), "-samoa_adapt_every", "1")
+        fixed = run_samoa(folder / "fixed", *dam_break_at(16, 16), "-samoa_output_interval", "0")
+        adaptive = run_samoa(folder / "adaptive", *dam_break_at(8, 19), "-samoa_adapt_every", "1")
         rounds.append([speed(peer), speed(fixed) / speed(peer), speed(adaptive) / speed(peer)])
     peer_speed, fixed_ratio, adaptive_ratio = map(statistics.median, zip(*rounds, strict=True))
     report("ANUGA's million cell updates a second", round(peer_speed / 1e6, 2))
     report("ours over ANUGA's, fixed at level 16", round(fixed_ratio, 1), least=6)
     report("ours over ANUGA's, adapting at every step", round(adaptive_ratio, 1), least=2)
 
-    run_samoa(folder / "uniform", *levels(19, 19))
+    run_samoa(folder / "uniform", *dam_break_at(19, 19))
     surface, reached = finest_surface(folder / "adaptive", 19)
     reference, _ = finest_surface(folder / "uniform", 19)
     difference = np.abs(surface - reference).sum() / np.abs(reference).sum()
@@ -141,13 +106,6 @@ def monai(folder):
 
 
 if __name__ == "__main__":
-    cases = {"dam_break": dam_break, "monai": monai}
-    names = sys.argv[1:] or list(cases)
-    if not set(names) <= set(cases):
-        sys.exit(__doc__)
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-    for name in names:
-        with tempfile.TemporaryDirectory() as scratch:
-            cases[name](Path(scratch))
-    sys.exit(bool(missed))
+    run_cases([dam_break, monai], __doc__)

@@ -2,22 +2,40 @@
 
 from __future__ import annotations
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
 from samoa_fd._errors import InputError, SimulationError
 
 if TYPE_CHECKING:
+    from samoa_fd.forest._load import LoadEstimator
     from samoa_fd.grid._sierpinski import SierpinskiGrid
+    from samoa_fd.io._saving import load, save
+    from samoa_fd.run._balancing import Balancing
 
-__all__ = ["InputError", "SierpinskiGrid", "SimulationError"]
+__all__ = [
+    "Balancing",
+    "InputError",
+    "LoadEstimator",
+    "SierpinskiGrid",
+    "SimulationError",
+    "load",
+    "save",
+]
+
+_HOMES = {
+    "Balancing": "run._balancing",
+    "LoadEstimator": "forest._load",
+    "SierpinskiGrid": "grid._sierpinski",
+    "load": "io._saving",
+    "save": "io._saving",
+}
 
 
 def __getattr__(name: str) -> Any:
     # Importing Firedrake starts PETSc on sys.argv, which the command line must look at first.
-    if name == "SierpinskiGrid":
-        from samoa_fd.grid._sierpinski import SierpinskiGrid
-
-        return SierpinskiGrid
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -1,7 +1,9 @@
 """What a plugin may use besides `samoa_fd` itself. docs/plugins.md shows how."""
 
 from samoa_fd.forest._compiler import Library
-from samoa_fd.forest._forest import MAX_LEVEL, Forest
+from samoa_fd.forest._exchange import Exchange
+from samoa_fd.forest._forest import MAX_LEVEL, Forest, Round
+from samoa_fd.forest._team import Team
 from samoa_fd.forest._triangles import bisect
 from samoa_fd.grid._sierpinski import (
     forest_of,
@@ -13,12 +15,13 @@ from samoa_fd.grid._sierpinski import (
 )
 from samoa_fd.io._fields import Field, FieldLike, as_field
 from samoa_fd.io._pictures import Picture
-from samoa_fd.run._common import root_grid
+from samoa_fd.run._common import read_field, root_grid
 from samoa_fd.run._options import Option, Settings, box, choice, field, flag, number
-from samoa_fd.run._simulation import Plugin, Simulation
+from samoa_fd.run._simulation import Plugin, Simulation, State
 
 __all__ = [
     "MAX_LEVEL",
+    "Exchange",
     "Field",
     "FieldLike",
     "Forest",
@@ -26,8 +29,11 @@ __all__ = [
     "Option",
     "Picture",
     "Plugin",
+    "Round",
     "Settings",
     "Simulation",
+    "State",
+    "Team",
     "as_field",
     "bisect",
     "box",
@@ -38,6 +44,7 @@ __all__ = [
     "function_on",
     "number",
     "numbering_of",
+    "read_field",
     "root_grid",
     "target_levels",
     "whole",

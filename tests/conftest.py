@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from hypothesis import settings
+from mpi4py import MPI
 
 os.environ.setdefault("FIREDRAKE_DISABLE_OPTIONS_LEFT", "1")
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=60)
@@ -41,6 +42,12 @@ def pytest_collection_modifyitems(items):
 
 
 @pytest.fixture
+def shared_path(tmp_path):
+    """One empty folder for all ranks."""
+    return MPI.COMM_WORLD.bcast(tmp_path)
+
+
+@pytest.fixture
 def rng():
     return np.random.default_rng(20110311)
 
@@ -64,20 +71,21 @@ class Run:
 
 
 @pytest.fixture
-def cli(tmp_path, monkeypatch, capsys):
-    """Runs the command line in this process and in an empty folder."""
+def cli(shared_path, monkeypatch, capsys):
+    """Runs the command line in this process, on all its ranks, and in an empty folder."""
     import shlex
 
     import firedrake  # noqa: F401  (PETSc must not start on these arguments)
 
     from samoa_fd.run._cli import main
 
-    monkeypatch.chdir(tmp_path)
+    monkeypatch.chdir(shared_path)
 
     def run(text, plugin="shallow_water"):
         monkeypatch.setattr(sys, "argv", ["samoa-fd", *shlex.split(f"{plugin} {text}")])
+        MPI.COMM_WORLD.barrier()
         status = main()
-        folders = sorted(tmp_path.glob("samoa-output-*")) or [tmp_path / "out"]
+        folders = sorted(shared_path.glob("samoa-output-*")) or [shared_path / "out"]
         return Run(status, *capsys.readouterr(), folders[-1])
 
     return run

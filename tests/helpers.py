@@ -1,6 +1,9 @@
 """Meshes, marks and measures that several test files share."""
 
+import contextlib
 import os
+import resource
+import signal
 import subprocess
 from pathlib import Path
 
@@ -13,8 +16,8 @@ from samoa_fd.toolkit import forest_of, function_on
 CHECKOUT = Path(__file__).resolve().parents[1]
 
 
-def mesh_from(points, triangles):
-    return fd.Mesh(fd.mesh.plex_from_cell_list(2, triangles, points, fd.COMM_WORLD))
+def mesh_from(points, triangles, comm=fd.COMM_WORLD):
+    return fd.Mesh(fd.mesh.plex_from_cell_list(2, triangles, points, comm), comm=comm)
 
 
 def jittered_square(n, seed=0):
@@ -26,13 +29,25 @@ def jittered_square(n, seed=0):
     return mesh
 
 
-def square(side=1.0, centred=False):
-    return SierpinskiGrid.rectangle(1, 1, side, side, origin=(-side / 2 * centred,) * 2)
+def square(side=1.0, centred=False, comm=fd.COMM_WORLD):
+    origin = (-side / 2 * centred,) * 2
+    return SierpinskiGrid.rectangle(1, 1, side, side, origin=origin, comm=comm)
 
 
 def marks_on(grid, values):
-    """Marks from one value for each cell in curve order, or one for all."""
-    return function_on(grid, np.broadcast_to(values, grid.num_cells)[:, None], "marks")
+    """Marks from one value for each cell of all ranks in curve order, or one for all."""
+    return function_on(grid, np.broadcast_to(values, grid.num_cells)[stretch(grid), None], "marks")
+
+
+def stretch(grid):
+    """This rank's cells among all."""
+    forest = forest_of(grid)
+    return slice(*forest.offsets[forest.team.rank : forest.team.rank + 2])
+
+
+def gathered(grid, values):
+    """Values by cell, from all ranks."""
+    return np.concatenate(forest_of(grid).team.comm.allgather(values))
 
 
 def randomly_adapted(grid, rng, rounds):
@@ -55,20 +70,45 @@ def imbalance(water, initial_mass):
     return abs(final - initial_mass - water.inflow) / max(final, initial_mass)
 
 
-def run_process(*command, cwd, **variables):
-    """Runs a command apart from this process's MPI session."""
+def apart():
+    """The environment for a command outside this process's MPI session, on busy cores."""
     kept = ("OMPI_ALLOW", "OMPI_MCA_rmaps")
-    env = {
+    return {
         name: value
         for name, value in os.environ.items()
         if name.startswith(kept) or not name.startswith(("OMPI_", "PMIX_", "ORTE_"))
-    }
+    } | {"OMPI_MCA_mpi_yield_when_idle": "1", "OMPI_MCA_hwloc_base_binding_policy": "none"}
+
+
+def run_process(*command, cwd, **variables):
     return subprocess.run(
         list(map(str, command)),
         cwd=cwd,
-        env=env | variables,
+        env=apart() | variables,
         capture_output=True,
         text=True,
         timeout=300,
         check=False,
     )
+
+
+def on_first_rank(action, *arguments):
+    """For changes to shared files."""
+    fd.COMM_WORLD.barrier()
+    if fd.COMM_WORLD.rank == 0:
+        action(*arguments)
+    fd.COMM_WORLD.barrier()
+
+
+@contextlib.contextmanager
+def no_room_beyond(size):
+    """On the last rank, writes past this place in a file fail, as on a full disk."""
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    handler = signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    if fd.COMM_WORLD.rank == fd.COMM_WORLD.size - 1:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        signal.signal(signal.SIGXFSZ, handler)

@@ -9,7 +9,6 @@ from xml.etree import ElementTree
 import meshio
 import numpy as np
 import pytest
-from helpers import run_process
 
 BASIN = "-samoa_box 0,4,0,2 -sw_bed -1 -samoa_max_level 5 -samoa_end_time 0.35"
 WAVE = f"{BASIN} -sw_surface 0.1*exp(-9*(x-1)**2)"
@@ -33,6 +32,7 @@ def test_a_run_leaves_its_summary_probes_snapshots_and_pictures(cli, tmp_path):
     assert summary["options"]["sw_gravity"] == 9.81
     assert "firedrake" in summary["versions"]
     assert sorted(path.name for path in run.folder.iterdir()) == [
+        f"checkpoint_{summary['steps']:09d}.h5",
         *("probes.csv", "probes.png", "solution.png", "solution.pvd"),
         *("solution_00000.vtu", "summary.json"),
     ]
@@ -45,7 +45,7 @@ def test_a_summarys_options_repeat_the_run(cli):
     del options["samoa_output_dir"]
     again = cli(" ".join(f"-{name} '{value}'" for name, value in options.items()))
     assert again.folder.name == "samoa-output-002"
-    assert [path.name for path in again.folder.iterdir()] == ["summary.json"]
+    assert sorted(path.suffix for path in again.folder.iterdir()) == [".h5", ".json"]
     for key in ("grid_checksum", "mass", "steps", "max_speed"):
         assert again.summary[key] == first[key]
 
@@ -69,7 +69,8 @@ def test_snapshots_with_equal_cell_counts_keep_their_different_cells(tmp_path):
     from samoa_fd.io._paraview import ParaViewSeries
     from samoa_fd.toolkit import forest_of
 
-    grid, series = square().refined(4), ParaViewSeries(tmp_path / "a&b.pvd")
+    grid = square().refined(4)
+    series = ParaViewSeries(tmp_path / "a&b.pvd", forest_of(grid).team, [])
     grids = [grid.adapted(marks_on(grid, axis < 0.3)) for axis in centres(grid)]
     assert grids[0].num_cells == grids[1].num_cells
     for time, each in enumerate(grids):
@@ -148,6 +149,11 @@ def test_where_options_come_from_and_which_wins(cli, tmp_path, monkeypatch):
         ("-samoa_box 1,0,0,1", "x0 < x1"),
         ("-samoa_roots 3", "nx,ny"),
         ("-samoa_mesh a.msh", "-samoa_box: -samoa_mesh gives the roots too"),
+        ("-samoa_sync eager", "-samoa_sync: it must be staggered or concurrent or pipelined"),
+        ("-samoa_load 0,1", "-samoa_load: a load needs a cost per cell above 0"),
+        ("-samoa_weights 'x - 1'", "-samoa_weights: it must not be negative"),
+        ("-samoa_restart gone", "-samoa_restart: there is no folder"),
+        ("-samoa_restart .", "holds no checkpoint"),
         ("-samoa_end_time -1", "-samoa_end_time"),
         ("-samoa_output_interval 1e-12", "lengthen it"),
         ("-samoa_output_dir bad.opts/out", "cannot be written"),
@@ -198,7 +204,7 @@ def test_results_are_replaced_only_on_request_and_other_files_never(cli, tmp_pat
     assert cli(f"{BASIN} -samoa_output_dir out -samoa_overwrite -sw_bed 1/0").status == 2
     assert json.loads((tmp_path / "out" / "summary.json").read_text()) == first
     run = cli(f"{BASIN} -samoa_output_dir out -samoa_overwrite -samoa_output_interval 0")
-    assert sorted(path.name for path in run.folder.iterdir()) == ["notes.txt", "summary.json"]
+    assert sorted(path.suffix for path in run.folder.iterdir()) == [".h5", ".json", ".txt"]
 
     (tmp_path / "out" / "probes.csv").write_text("a,1,1\n")
     run = cli(f"{BASIN} -samoa_output_dir out -samoa_overwrite -samoa_probes out/probes.csv")
@@ -238,11 +244,3 @@ def test_a_terminal_gets_a_bar_and_log_view_shows_our_events(tmp_path):
     assert done.returncode == 0
     assert "100%|" in os.read(ours, 100_000).decode()
     assert "SamoaStep" in done.stdout and "SamoaAdapt" in done.stdout
-
-
-def test_several_ranks_get_one_clear_message(tmp_path):
-    done = run_process(
-        "mpiexec", "-n", 2, "samoa-fd", "shallow_water", *BASIN.split(), cwd=tmp_path
-    )
-    assert done.returncode == 2
-    assert done.stderr.count("one MPI rank") == 1 and "Traceback" not in done.stderr

@@ -132,7 +132,7 @@ def test_a_grid_does_not_keep_its_predecessor_alive():
     assert [reference() for reference in earlier] == [None] * 3
 
 
-@pytest.mark.parametrize("array", [field.name for field in fields(Forest)][1:])
+@pytest.mark.parametrize("array", [f.name for f in fields(Forest) if f.type == "np.ndarray"])
 def test_check_notices_damage_to_each_array(array):
     grid = square().refined(4)
     damaged = getattr(forest_of(grid), array).copy()

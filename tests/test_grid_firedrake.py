@@ -29,7 +29,8 @@ def tag_measures(mesh):
     x, y = fd.SpatialCoordinate(mesh)
     plex, found = mesh.topology_dm, {}
     for label, measures in (("Cell Sets", [fd.dx]), ("Face Sets", [fd.ds, fd.dS])):
-        for tag in plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []:
+        here = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
+        for tag in sorted(set(mesh.comm.allreduce(here))):
             for measure in measures:
                 for name, weight in (("size", 1), ("moment", x * x + 2 * y * y)):
                     key = measure.integral_type(), tag, name
@@ -37,6 +38,7 @@ def tag_measures(mesh):
     return found
 
 
+@pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize("name", VALID)
 def test_gmsh_meshes_keep_their_tags_and_return_to_their_roots(name, data, rng):
     mesh = fd.Mesh(str(data / "gmsh_meshes" / f"{name}.msh"))
@@ -44,12 +46,14 @@ def test_gmsh_meshes_keep_their_tags_and_return_to_their_roots(name, data, rng):
     start = grid = SierpinskiGrid(mesh)
     for _ in range(2):
         grid = randomly_adapted(grid.refined(1) if grid.num_cells < 50 else grid, rng, 2)
+        grid = grid.balanced(marks_on(grid, np.arange(grid.num_cells)))
         grid.check()
         assert tag_measures(grid.mesh) == pytest.approx(expected, rel=1e-11)
     assert grid.num_cells > start.num_cells
     assert grid.adapted(marks_on(grid, -99)).checksum() == start.checksum()
 
 
+@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize(
     ("name", "cause"),
     [
@@ -81,6 +85,7 @@ def test_gmsh_files_are_told_by_content(name, encoding, data, tmp_path):
     assert read_grid(tmp_path / name).checksum() == read_grid(original).checksum()
 
 
+@pytest.mark.parallel([1, 2, 3])
 def test_facets_and_cells_with_two_tags_keep_both(rng):
     mesh = fd.UnitSquareMesh(4, 4)
     x, y = fd.SpatialCoordinate(mesh)
@@ -88,7 +93,8 @@ def test_facets_and_cells_with_two_tags_keep_both(rng):
     parts = [(facets, x < 0.01), (facets, abs(y - 0.5) < 0.01), (cells, x < 0.5), (cells, y < 0.75)]
     indicators = [fd.Function(V).interpolate(fd.conditional(part, 1, 0)) for V, part in parts]
     mesh = fd.RelabeledMesh(mesh, indicators, [11, 12, 21, 22])
-    found = tag_measures(randomly_adapted(SierpinskiGrid(mesh), rng, 5).mesh)
+    grid = randomly_adapted(SierpinskiGrid(mesh), rng, 5)
+    found = tag_measures(grid.balanced(marks_on(grid, np.arange(grid.num_cells))).mesh)
     assert found == pytest.approx(tag_measures(mesh), rel=1e-12)
     assert found["exterior_facet", 1, "size"] == pytest.approx(1)
     assert found["exterior_facet", 11, "size"] == pytest.approx(1)

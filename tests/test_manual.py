@@ -13,8 +13,13 @@ def snippets(page, language="python"):
     return re.findall(rf"```{language}\n(.*?)```", (CHECKOUT / page).read_text(), re.DOTALL)
 
 
-@pytest.mark.parametrize("code", snippets("README.md") + snippets("docs/shallow-water.md"), ids=len)
-def test_scripts_pass_their_own_checks(code):
+PAGES = ["README.md", "docs/shallow-water.md", "docs/parallel.md", "docs/checkpoints.md"]
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("code", [code for page in PAGES for code in snippets(page)], ids=len)
+def test_scripts_pass_their_own_checks(code, shared_path, monkeypatch):
+    monkeypatch.chdir(shared_path)
     assert "assert " in code
     exec(code, {})
 

@@ -148,7 +148,7 @@ def test_adaptation_keeps_momentum_and_refining_takes_the_bed_from_its_source(de
 
 def test_an_adaptation_that_outgrows_the_memory_leaves_a_usable_state(monkeypatch):
     water = ShallowWater(square(), bed=-1, manning=0.03, min_level=2, max_level=20, adapt_every=0)
-    monkeypatch.setattr("os.sysconf", lambda name: 1000)  # a machine of 1 MB
+    monkeypatch.setattr(forest_of(water.grid).team, "memory", 10**6)
     with pytest.raises(InputError, match="lower the levels"):
         water.adapt(marks_on(water.grid, 10))
     water.step()

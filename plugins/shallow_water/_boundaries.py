@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -45,6 +45,7 @@ class Boundaries:
                 self._waves[tag] = as_field(condition, f"boundaries[{tag}]").over(roots)
             if word != "wall":
                 self._root_edges[tag] = np.isin(range(len(roots.edge_sides)), roots.edge_tags[tag])
+        self.all_walls = not self._root_edges
         for a, b in itertools.combinations(conditions, 2):
             shared = np.intersect1d(roots.edge_tags[a], roots.edge_tags[b])
             if conditions[a] != conditions[b] and (roots.edge_sides[shared, 1] < 0).any():
@@ -55,8 +56,14 @@ class Boundaries:
 
     def attach(self, work: Workspace) -> None:
         """Finds the sides on the workspace's present grid."""
-        self._work, forest = work, work.forest
+        self._work = work
         self._sides: list[tuple[Field, np.ndarray, np.ndarray]] = []
+        if not self.all_walls:
+            with work.forest.team.together():
+                self._find_sides(work)
+
+    def _find_sides(self, work: Workspace) -> None:
+        forest = work.forest
         for tag, on_side in self._root_edges.items():
             rows = np.flatnonzero(on_side[forest.edge_root[forest.boundary_edges]])
             points = forest.points[forest.edge_vertices(forest.boundary_edges[rows])].mean(axis=1)
@@ -71,21 +78,24 @@ class Boundaries:
 
     def set_time(self, time: float) -> None:
         """Sets the incoming surfaces. A side is open outside the span of its series."""
+        if not self._sides:
+            return
         outside = self._work.outside
-        for wave, rows, points in self._sides:
-            running = wave.span[0] <= time <= wave.span[1]
-            outside[rows, KIND] = self._wave_kind if running else OPEN
-            if running:
-                outside[rows, WAVE] = wave(points, time) - self._work.bed.datum
+        with self._work.forest.team.together():
+            for wave, rows, points in self._sides:
+                running = wave.span[0] <= time <= wave.span[1]
+                outside[rows, KIND] = self._wave_kind if running else OPEN
+                if running:
+                    outside[rows, WAVE] = wave(points, time) - self._work.bed.datum
 
     def rate(self, start: float, end: float) -> float:
         """As `Report.rate`, for the highest water beyond the boundary within a span of time."""
-        if not self._root_edges:
+        if self.all_walls:
             return 0.0
         for rows, _, highest in self._extremes(start, end):
             self._work.outside[rows, KIND] = self._wave_kind
             self._work.outside[rows, WAVE] = highest
-        return float(self._work.call("boundary_rate"))
+        return float(self._work.forest.team.max(self._work.call("boundary_rate")))
 
     def waves(self, start: float, end: float) -> np.ndarray:
         """For each boundary edge, the highest incoming surface and the negative of the lowest."""
@@ -103,10 +113,15 @@ class Boundaries:
         )
         return max((float(highest - lowest) for lowest, highest in extremes), default=0.0)
 
-    def _extremes(self, start: float, end: float) -> Iterator[tuple[np.ndarray, ...]]:
+    def _extremes(self, start: float, end: float) -> list[tuple[np.ndarray, ...]]:
+        if not self._sides:
+            return []
+        found: list[tuple[np.ndarray, ...]] = []
         datum = self._work.bed.datum
-        for wave, rows, points in self._sides:
-            first, last = max(start, wave.span[0]), min(end, wave.span[1])
-            if first <= last:
-                lowest, highest = wave.extremes(points, first, last)
-                yield rows, lowest - datum, highest - datum
+        with self._work.forest.team.together():
+            for wave, rows, points in self._sides:
+                first, last = max(start, wave.span[0]), min(end, wave.span[1])
+                if first <= last:
+                    lowest, highest = wave.extremes(points, first, last)
+                    found.append((rows, lowest - datum, highest - datum))
+        return found

@@ -5,6 +5,8 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from samoa_fd import toolkit
 from samoa_fd.toolkit import Field, Option, Plugin, Settings, choice, field, number
 
@@ -65,7 +67,7 @@ _CHOSEN = ("min_level", "max_level", "adapt_every")
 
 def _build(settings: Settings) -> ShallowWater:
     def read(name: str) -> Field:
-        return toolkit.as_field(settings[name], settings.label(name))
+        return toolkit.read_field(settings, name)
 
     _check(settings)
     bed = read("sw_bed")
@@ -87,14 +89,17 @@ def _build(settings: Settings) -> ShallowWater:
         bed=bed.over(forest.roots, settings["sw_bed_fill"], "-sw_bed_fill"),
         boundaries=boundaries,
         degree=settings["samoa_degree"],
+        synchronisation=settings["samoa_sync"],
         **fields,
         **{name: settings[f"sw_{name}"] for name in _PLAIN},
         **{name: settings[f"samoa_{name}"] for name in _CHOSEN},
     )
     for name in _CHOSEN:
         settings[f"samoa_{name}"] = getattr(water, name)
-    for tag in set(forest.roots.boundary_tags) - set(boundaries):
-        settings[f"sw_bc_{tag}"] = "wall"
+    edges = forest.roots.edge_tags
+    for tag in forest.roots.boundary_tags:
+        if not any(np.isin(edges[tag], edges[given]).any() for given in boundaries):
+            settings[f"sw_bc_{tag}"] = "wall"
     return water
 
 
@@ -116,4 +121,5 @@ PLUGIN = Plugin(
     description="Shallow water with wetting and drying. The probes record the surface elevation.",
     options=_OPTIONS,
     build=_build,
+    parallel=True,
 )

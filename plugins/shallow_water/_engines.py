@@ -13,7 +13,7 @@ from samoa_fd import SierpinskiGrid
 from samoa_fd.toolkit import numbering_of
 
 from . import _forms
-from ._layout import BANK, FRACTION, MEAN_U, MEAN_V, OUTSIDE_COLUMNS, PER_AREA, SLOPED
+from ._layout import BANK, FRACTION, INFLOW, MEAN_U, MEAN_V, OUTSIDE_COLUMNS, PER_AREA, SLOPED
 from ._workspace import Workspace
 
 Source = Callable[[Any, Any, Any, Any], Any]
@@ -23,13 +23,15 @@ _SHORE_ROWS = [FRACTION, BANK, MEAN_U, MEAN_V]
 class Engine(Protocol):
     """Both methods leave their result in the workspace's `trial`."""
 
+    has_source: bool
+
     def attach(self, grid: SierpinskiGrid) -> None:
         """Prepares for the workspace's present grid."""
 
-    def stage(self, state: np.ndarray, time: float, dt: float, keep: float) -> float:
+    def stage(self, state: np.ndarray, time: float, dt: float, keep: float) -> np.ndarray:
         """An Euler step from the state that was settled last, blended with `keep` of the solution.
 
-        Returns the inflow in m³/s.
+        Returns this rank's inflows in m³/s, in parts that do not depend on the partition.
         """
 
     def rub(self, manning: np.ndarray, dt: float) -> None:
@@ -50,6 +52,8 @@ def _dither(time: float) -> float:
 class KernelEngine:
     """Runs stage.c."""
 
+    has_source = False
+
     def __init__(self, work: Workspace, flux: str) -> None:
         self._work = work
         self._rusanov = float(flux == "rusanov")
@@ -57,10 +61,11 @@ class KernelEngine:
     def attach(self, grid: SierpinskiGrid) -> None:
         pass
 
-    def stage(self, state: np.ndarray, time: float, dt: float, keep: float) -> float:
+    def stage(self, state: np.ndarray, time: float, dt: float, keep: float) -> np.ndarray:
         work = self._work
         blend = work.state, keep, _dither(time)
-        return float(work.call("stage", state, dt, *blend, work.trial, self._rusanov))
+        work.call("stage", state, dt, *blend, work.trial, self._rusanov)
+        return work.outside[:, INFLOW].copy()
 
     def rub(self, manning: np.ndarray, dt: float) -> None:
         self._work.call("rub", self._work.trial, manning, dt)
@@ -71,6 +76,7 @@ class FormEngine:
 
     def __init__(self, work: Workspace, flux: str, source: Source | None) -> None:
         self._work, self._flux, self._source = work, flux, source
+        self.has_source = source is not None
         self._time, self._dt, self._gravity = map(fd.Constant, (0.0, 0.0, work.gravity))
 
     def attach(self, grid: SierpinskiGrid) -> None:
@@ -99,11 +105,11 @@ class FormEngine:
         depth, qx, qy, manning = self._means
         self._friction = scheme.friction_factor(depth, fd.as_vector([qx, qy]), manning, self._dt)
 
-    def stage(self, state: np.ndarray, time: float, dt: float, keep: float) -> float:
+    def stage(self, state: np.ndarray, time: float, dt: float, keep: float) -> np.ndarray:
         work, numbering, forest = self._work, self._numbering, self._work.forest
         outside = np.zeros((3 * work.cells, OUTSIDE_COLUMNS))
         outside[forest.edge_sides[forest.boundary_edges, 0]] = work.outside
-        numbering.write(self._outside, outside.reshape(work.cells, 3, -1))
+        numbering.write(self._outside, outside.reshape(work.cells, 3, OUTSIDE_COLUMNS))
         numbering.write(self._corners, work.corner_values().T)
         numbering.write(self._shore, work.wetness[_SHORE_ROWS, None, : work.cells].T)
         self._time.assign(time)
@@ -119,7 +125,7 @@ class FormEngine:
         flows = np.abs(start[1:, 0]).sum(axis=0) > 1e-10 * start[0, 0]
         change[0, 0] += _dither(time) * flows * np.spacing(start[0, 0])
         work.planes(work.trial)[...] = start + change
-        return float(exchange[0].sum())
+        return exchange[0].sum(axis=0)
 
     def rub(self, manning: np.ndarray, dt: float) -> None:
         planes = self._work.planes(self._work.trial)

@@ -32,11 +32,11 @@ class Indicator:
         # Activity itself reaches one ring beyond a front.
         self._rings = min(max(1, math.floor(travel / _RING)), 1000)
         self.rounds = max(1, min(math.ceil(travel / _RING), levels[1] - levels[0]))
-        self._peak = 0.0
+        self.peak = 0.0  # the greatest amplitude so far
 
     def note(self, amplitude: float) -> None:
         """Remembers an amplitude that the waves have reached, or will."""
-        self._peak = max(self._peak, amplitude)
+        self.peak = max(self.peak, amplitude)
 
     def note_uneven_surface(self, waves: np.ndarray) -> None:
         """Takes the range of the surface, where it is not level, for the waves it will make."""
@@ -44,17 +44,20 @@ class Indicator:
         active = self._activity(waves, THIN) > self._noise()
         surface = work.wetness[SURFACE, : work.cells]
         wet = active & (work.state[0, : work.cells] > THIN)
-        if wet.any():
-            self.note(min(surface[wet].max() - surface[active].min(), work.report.greatest_depth))
+        extremes = [surface[wet].max(initial=-np.inf), -surface[active].min(initial=np.inf)]
+        self.note(min(float(work.forest.team.max(extremes).sum()), work.report.greatest_depth))
 
     def marks(self, waves: np.ndarray) -> np.ndarray:
         """Marks for one round of adaptation. `waves` is as `Boundaries.waves` gives it."""
         work, tolerance = self._work, self._tolerance()
         activity = self._activity(waves, _FILM * tolerance)
-        marks = np.empty(work.cells, np.int8)
-        scratch = np.empty(work.cells + len(work.forest.points), np.uint8)
-        work.call("mark", activity, tolerance, *self._levels, self._rings, scratch, marks)
-        return marks
+        wanted, spread = np.empty(work.cells, np.uint8), np.zeros(len(work.forest.points), np.uint8)
+        work.call("want_levels", activity, tolerance, *self._levels, wanted)
+        for _ in range(self._rings):
+            work.call("levels_to_vertices", wanted, spread)
+            work.forest.shared_vertices.maximise(spread)
+            work.call("levels_from_vertices", spread, wanted)
+        return (wanted - work.forest.level).view(np.int8)
 
     def holds_water_back(self, waves: np.ndarray) -> np.ndarray:
         """The shore cells that must not merge.
@@ -71,10 +74,12 @@ class Indicator:
         return 10 * THIN + 1e-10 * (self._work.report.greatest_depth + abs(self._work.bed.datum))
 
     def _tolerance(self) -> float:
-        amplitude = max(self._work.report.amplitude, _MEMORY * self._peak)
+        amplitude = max(self._work.report.amplitude, _MEMORY * self.peak)
         return max(self._relative * amplitude, self._noise())
 
     def _activity(self, waves: np.ndarray, film: float) -> np.ndarray:
-        activity = np.empty(self._work.cells)
-        self._work.call("survey", self._work.state, waves, max(film, THIN), activity)
+        work, activity = self._work, np.empty(self._work.cells)
+        work.call("survey_vertices", work.state, waves, max(film, THIN))
+        work.merge_vertices()
+        work.call("survey_cells", work.state, activity)
         return activity

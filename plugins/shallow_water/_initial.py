@@ -26,26 +26,29 @@ class InitialWater:
 
     def datum(self, forest: Forest, bed: Callable[[np.ndarray], np.ndarray]) -> float:
         """A typical height of the water's surface, or of the ground if there is no water."""
-        points = forest.corners().mean(axis=1)
-        surface, ground = self.surface(points), bed(points)
-        heights = surface[surface > ground] if (surface > ground).any() else ground
-        return float(np.quantile(heights, 0.5, method="lower"))
+        team, points = forest.team, forest.corners().mean(axis=1)
+        with team.together():
+            surface, ground = self.surface(points), bed(points)
+        wet = surface > ground
+        heights = surface[wet] if team.any(wet.any()) else ground
+        return team.nth_smallest(heights, (team.sum(len(heights)) - 1) // 2)
 
     def pour(self, work: Workspace) -> None:
         """Writes the state on the workspace's grid, and settles it."""
         forest, planes = work.forest, work.planes(work.state)
         pool, ceiling = np.empty(work.cells), np.empty(work.cells)
         velocity = np.empty((2, work.cells))
-        for start in range(0, work.cells, _CHUNK):
-            chunk = slice(start, min(start + _CHUNK, work.cells))
-            planes[..., chunk], velocity[:, chunk], pool[chunk], ceiling[chunk] = self._sample(
-                work, chunk
-            )
+        with forest.team.together():
+            for start in range(0, work.cells, _CHUNK):
+                chunk = slice(start, min(start + _CHUNK, work.cells))
+                sampled = self._sample(work, chunk)
+                planes[..., chunk], velocity[:, chunk], pool[chunk], ceiling[chunk] = sampled
 
         # A lake's edge may wet a sliver of a cell between its samples.
         lake = np.full(len(forest.points), -np.inf)
         with_water = np.where(planes[0, 0] > 0, pool, np.nan)
         np.fmax.at(lake, forest.cell_vertices.ravel(), np.repeat(with_water, 3))
+        forest.shared_vertices.maximise(lake)
         reaching = np.minimum(lake[forest.cell_vertices].max(axis=1), ceiling)
         pool = np.where(np.isnan(ceiling), pool, reaching)
 
@@ -72,7 +75,7 @@ class InitialWater:
 
         water = _planes.project(surface - work.bed.datum)
         covered = wet.all(axis=0) & (water[0] >= work.ground[HIGH, chunk])
-        mean_depth = _planes.WEIGHTS @ depth
+        mean_depth = _planes.mean(depth)
         water[0] = np.where(covered, np.maximum(water[0] - work.ground[0, chunk], 0), mean_depth)
         water[1:, ~covered] = 0.0
         weights = np.where(wet.any(axis=0), depth, 1.0)
@@ -80,9 +83,7 @@ class InitialWater:
         uniform = (surface == surface[0]).all(axis=0)
         return (
             np.stack([water, *(_planes.project(depth * flow) for flow in flows)])[:, : work.modes],
-            np.stack(
-                [_planes.WEIGHTS @ (weights * f) / (_planes.WEIGHTS @ weights) for f in flows]
-            ),
+            np.stack([_planes.mean(weights * f) / _planes.mean(weights) for f in flows]),
             np.where(uniform, surface[0], np.where(level, top, np.nan)),
             np.where(wet.any(axis=0) | uniform, np.nan, surface.min(axis=0)),
         )

@@ -14,9 +14,9 @@ HIGH = -1  # row of `ground`
 SURFACE, FRACTION, BANK, SLOPED, MEAN_U, MEAN_V = range(6)  # rows of `wetness`
 PER_AREA = 0  # row of `shape`
 WALL, OPEN, LEVEL, INCIDENT = range(4)
-KIND, STILL, STARTS_DRY, STILL_U, STILL_V, WAVE, OUTSIDE_COLUMNS = range(7)
+KIND, STILL, STARTS_DRY, STILL_U, STILL_V, WAVE, INFLOW, OUTSIDE_COLUMNS = range(8)
 
-_SOURCES = "bed geometry vertices limiter settle boundary fluxes stage transfer indicator"
+_SOURCES = "bed geometry vertices limiter settle ghosts boundary fluxes stage transfer indicator"
 
 
 @functools.cache

@@ -21,18 +21,22 @@ def choose_levels(
     if highest is not None:
         highest = whole("max_level", highest, lowest or 0, MAX_LEVEL)
     roots = len(forest.roots.cell_vertices)
+    coarsest = forest.team.min(int(forest.level.min(initial=MAX_LEVEL + 1)))
+    finest = forest.team.max(int(forest.level.max(initial=0)))
     if lowest is None:
-        lowest = max(int(forest.level.min()), math.ceil(math.log2(_COARSEST_CELLS / roots)))
+        lowest = max(coarsest, math.ceil(math.log2(_COARSEST_CELLS / roots)))
         if highest is not None:
             lowest = min(lowest, highest) if adapts else highest
     if highest is None:
         cells = float(_FINEST_CELLS)
         if bed.pixel_area:
             cells = min(
-                cells, max(2 * forest.areas().sum() / bed.pixel_area, 2**4 * _COARSEST_CELLS)
+                cells,
+                max(
+                    2 * abs(forest.roots.signed_areas).sum() / bed.pixel_area,
+                    2**4 * _COARSEST_CELLS,
+                ),
             )
-        highest = max(
-            lowest, int(forest.level.max()), adapts * math.floor(math.log2(cells / roots))
-        )
-    require_memory(roots * 2**lowest, degree)
+        highest = max(lowest, finest, adapts * math.floor(math.log2(cells / roots)))
+    require_memory(forest.team, roots * 2**lowest, degree)
     return lowest, highest

@@ -20,12 +20,16 @@ from ._boundaries import Boundaries
 from ._engines import Engine, FormEngine, KernelEngine, Source
 from ._indicator import Indicator
 from ._initial import InitialWater
+from ._layout import THIN
 from ._levels import choose_levels
 from ._stepping import COURANT, Stepper
 from ._workspace import Workspace
 
 _ADAPT_EVERY = {0: 5, 1: 10}  # steps in which a wave crosses a little more than one cell
+# Measured, in steps of a wet cell: a step of a dry one, and a round of adaptation of either.
+_DRY_COST, _ADAPTING_COST = 0.5, {0: 4.5, 1: 1.0}
 _INRADIUS = 1 / (4 + 2 * math.sqrt(2))  # area over perimeter of half a unit square
+_UNEVEN = 0.1  # the imbalance that is put up with while the first grid grows
 _FIRST_LOOK_CELLS = 2**16  # the initial data are searched for waves this finely
 
 
@@ -66,6 +70,7 @@ class ShallowWater(toolkit.Simulation):
         tolerance: float = 1.0,
         runup_box: Sequence[float] | None = None,
         runup_depth: float = 1e-3,
+        synchronisation: str = toolkit.Exchange.DEFAULT,
     ) -> None:
         forest = toolkit.forest_of(grid)
         degree = toolkit.whole("degree", degree, 0, 1)
@@ -90,7 +95,7 @@ class ShallowWater(toolkit.Simulation):
         forest = self._first_look(forest)
         ground = Bed(bed, bed_is_depth)
         ground.build(forest, initial.datum(forest, ground.elevation), degree, *levels)
-        work = self._work = Workspace(forest, ground, degree, float(gravity))
+        work = self._work = Workspace(forest, ground, degree, float(gravity), synchronisation)
         self._engine: Engine = (
             KernelEngine(work, flux) if engine == "kernel" else FormEngine(work, flux, source)
         )
@@ -136,7 +141,7 @@ class ShallowWater(toolkit.Simulation):
     def mass(self) -> float:
         """The volume of water in m³."""
         work = self._work
-        return float(np.sum(work.state[0, : work.cells] * work.forest.areas()))
+        return work.forest.team.total(work.state[0, : work.cells] * work.forest.areas())
 
     def adapt(self, marks: fd.Function | None = None) -> None:
         """Adapts to the flow, or by marks as `SierpinskiGrid.adapted` takes them.
@@ -175,6 +180,45 @@ class ShallowWater(toolkit.Simulation):
     def summary(self) -> dict[str, Any]:
         return {"min_depth": self.min_depth, "max_speed": self.max_speed, "runup": self.runup}
 
+    def cell_costs(self) -> np.ndarray:
+        work, adapts = self._work, self.adapt_every and self.min_level < self.max_level
+        upkeep = _ADAPTING_COST[work.degree] / self.adapt_every if adapts else 0.0
+        dry = (_DRY_COST + upkeep) / (1 + upkeep)
+        return np.where(work.state[0, : work.cells] > THIN, 1.0, dry)
+
+    def export_state(self) -> toolkit.State:
+        work = self._work
+        scalars = {
+            "degree": work.degree,
+            "datum": work.bed.datum,
+            "peak": self._indicator.peak,
+            "exact_inflow": str(self._exact_inflow),
+        }
+        bed = work.ground[0, : work.cells] + work.bed.datum
+        return toolkit.State(work.arrays() | {"bed": bed}, scalars | self.summary())
+
+    def import_state(self, grid: SierpinskiGrid, state: toolkit.State) -> None:
+        work, forest, scalars = self._work, toolkit.forest_of(grid), state.scalars
+        if scalars["degree"] != work.degree:
+            raise InputError(f"it has degree {scalars['degree']}, not {work.degree}; keep that")
+        arrays, datum = dict(state.arrays), work.bed.datum
+        if scalars["datum"] != datum:  # from which the pools' surfaces count
+            arrays["pool"] = np.zeros_like(arrays["pool"])
+        work.take_up(forest, arrays)
+        miss = np.abs(work.ground[0, : work.cells] + datum - arrays["bed"]).max(initial=0)
+        if (miss := forest.team.max(miss)) > 1e-9 * (1 + abs(datum) + work.report.greatest_depth):
+            raise InputError(
+                f"its bed differs from this run's by up to {miss:.3g} m; keep the bed, and the "
+                "least and greatest level, which decide how it is sampled"
+            )
+        self._indicator.peak = scalars["peak"]
+        self._exact_inflow = Fraction(scalars["exact_inflow"])
+        for name in self.summary():
+            setattr(self._records, name, scalars[name])
+        self.grid = grid
+        self._boundaries.attach(work)
+        self._attach()
+
     def _function(self, name: str) -> fd.Function:
         return toolkit.function_on(self.grid, self.snapshot()[name], name)
 
@@ -195,9 +239,9 @@ class ShallowWater(toolkit.Simulation):
             self._boundaries.attach(work)
             self._indicator.note(max(work.report.amplitude, self._boundaries.series_range()))
             self._indicator.note_uneven_surface(self._waves())
-            if not (remaining and (change := work.forest.adapted_once(self._wanted(True)))):
+            if not (remaining and (change := work.forest.adaptation(self._wanted(True)))):
                 break
-            work.start_on(change[0])
+            work.start_on(change.forest.balanced(threshold=_UNEVEN))
         for _ in range(2 * rounds):
             if self._round(np.minimum(self._wanted(False), 0)) is None:
                 break
@@ -211,22 +255,22 @@ class ShallowWater(toolkit.Simulation):
         marks = self._indicator.marks(self._waves())
         return np.maximum(marks, 0) if refine_only else marks
 
-    def _round(self, marks: np.ndarray) -> np.ndarray | None:
-        """Adapts once. Returns where each new cell came from, or None if nothing changed."""
-        if (change := self._work.forest.adapted_once(marks)) is None:
-            return None
-        self._work.move_to(change[0])
-        self._boundaries.attach(self._work)
-        return change[1]
+    def _round(self, marks: np.ndarray) -> toolkit.Round | None:
+        """Adapts once, if that changes anything."""
+        if change := self._work.forest.adaptation(marks):
+            self._work.move_to(change)
+            self._boundaries.attach(self._work)
+        return change
 
     def _follow(self, target: np.ndarray) -> None:
         while True:
-            level = self._work.forest.level
+            forest = self._work.forest
+            level = forest.level
             held = self._indicator.holds_water_back(self._waves())
             target = np.where(held, np.maximum(target, np.minimum(level, self.max_level)), target)
-            if (origin := self._round((target - level).astype(np.int8))) is None:
+            if (change := self._round((target - level).astype(np.int8))) is None:
                 return
-            target = np.maximum.reduceat(target, origin)
+            target = np.maximum.reduceat(forest.carried(target, change.source), change.origin)
 
     def _attach(self) -> None:
         """Brings all that depends on the grid up to date."""
@@ -240,10 +284,13 @@ class ShallowWater(toolkit.Simulation):
 
 def _manning_on(forest: Forest, field: Field) -> np.ndarray | None:
     """Manning's coefficient at the centre of each cell, or None if there is no friction."""
-    values = field(forest.corners().mean(axis=1) if field.varies_in_space else forest.points[:1])
-    if values.min() < 0:
-        raise field.error(f"it must not be negative, but reaches {values.min():.6g}")
-    return np.broadcast_to(values, forest.num_cells).copy() if values.any() else None
+    points = forest.corners().mean(axis=1) if field.varies_in_space else forest.roots.points[:1]
+    with forest.team.together():
+        values = field(points)
+        if (values < 0).any():
+            raise field.error(f"it must not be negative, but reaches {values.min():.6g}")
+    rubs = forest.team.any(values.any())
+    return np.broadcast_to(values, forest.num_cells).copy() if rubs else None
 
 
 def _steady(field: Field) -> Field:

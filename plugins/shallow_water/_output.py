@@ -77,7 +77,7 @@ class Records:
             return
         cells = self._cells
         highest = work.call("highest_wet_bed", work.state, cells, len(cells), self._runup_depth)
-        if highest > -math.inf:
+        if (highest := work.forest.team.max(highest)) > -math.inf:
             self.runup = max(
                 highest + work.bed.datum, -math.inf if self.runup is None else self.runup
             )

@@ -16,16 +16,32 @@ def _six_point_rule() -> tuple[np.ndarray, np.ndarray]:
 POINTS, WEIGHTS = _six_point_rule()
 
 
+def combine(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """`weights @ values` over the first axis of the values.
+
+    BLAS rounds an entry by its place in the array, and so by the partition. This does not.
+    """
+    total = np.multiply.outer(weights[..., 0], values[0])
+    for index in range(1, len(values)):
+        total += np.multiply.outer(weights[..., index], values[index])
+    return total
+
+
+def mean(samples: np.ndarray) -> np.ndarray:
+    """The mean over each cell of samples (6, cells)."""
+    return combine(WEIGHTS, samples)
+
+
 def sample_points(corners: np.ndarray) -> np.ndarray:
     """Where triangles (cells, 3, 2) are sampled: (6, cells, 2)."""
-    return np.tensordot(POINTS, corners, axes=(1, 1))
+    return combine(POINTS, np.ascontiguousarray(corners.swapaxes(0, 1)))
 
 
 def project(samples: np.ndarray) -> np.ndarray:
     """The L2 projection (3, cells) of samples (6, cells). A constant stays exact."""
     departures = samples - samples[0]
-    shift = WEIGHTS @ departures
-    tilts = 12 * (WEIGHTS * POINTS[:, :2].T) @ (departures - shift)
+    shift = mean(departures)
+    tilts = combine(12 * WEIGHTS * POINTS[:, :2].T, departures - shift)
     return np.vstack([samples[0] + shift, tilts])
 
 
@@ -33,5 +49,5 @@ def at_corners(planes: np.ndarray) -> np.ndarray:
     """Corner values (3, cells) of planes (3, cells). Bare means (1, cells) stay as they are."""
     if len(planes) == 1:
         return planes
-    mean, first, second = planes
-    return np.stack([mean + first, mean + second, mean - (first + second)])
+    centre, first, second = planes
+    return np.stack([centre + first, centre + second, centre - (first + second)])

@@ -42,17 +42,17 @@ class Stepper:
         for _ in range(_MAX_HALVINGS):
             if (inflow := self._attempt(time, dt, manning)) is not None:
                 return (until if dt == until - time else min(time + dt, until)), inflow
-            work.settle(work.state)
+            work.drop_trial()
             dt /= 2
         raise SimulationError(f"the run blew up at t = {time:.9g} s, {self._worst_place()}")
 
     def _attempt(self, time: float, dt: float, manning: np.ndarray | None) -> float | None:
         work, stages = self._work, _STAGES[self._work.degree]
-        state, inflow = work.state, 0.0
+        state, inflows = work.state, []
         for stage in stages:
             offset, keep = stage
             self._boundaries.set_time(time + offset * dt)
-            inflow += self._engine.stage(state, time + offset * dt, dt, keep)
+            inflows.append(self._engine.stage(state, time + offset * dt, dt, keep))
             if manning is not None and stage is stages[-1]:
                 self._engine.rub(manning, dt)
             state = work.trial
@@ -61,15 +61,23 @@ class Stepper:
             if report.faults or overtaken or not report.speed < _MAX_SPEED or time + dt == time:
                 return None
         work.accept(report)
-        return inflow * dt / len(stages)
+        if self._boundaries.all_walls and not self._engine.has_source:
+            return 0.0
+        return work.forest.team.total(np.concatenate(inflows)) * dt / len(stages)
 
     def _worst_place(self) -> str:
+        forest = self._work.forest
         depth, qx, qy = self._work.planes(self._work.trial)[:, 0]
         with np.errstate(all="ignore"):
             speed = np.hypot(qx, qy) / np.maximum(depth, THIN)
-        cell = np.where((depth >= 0) & np.isfinite(depth), speed, np.inf).argmax()
-        x, y = self._work.forest.corners()[cell].mean(axis=0)
+        badness = np.where((depth >= 0) & np.isfinite(depth) & np.isfinite(speed), speed, np.inf)
+        worst = [(-np.inf, 0, 0, 0, 0)]
+        if forest.num_cells:
+            cell = np.array([badness.argmax()])
+            centre = forest.corners(cell).mean(axis=1).T
+            worst = list(zip(badness[cell], *centre, depth[cell], speed[cell], strict=True))
+        _, x, y, h, u = max(forest.team.comm.allgather(worst[0]), key=lambda each: each[0])
         return (
-            f"near x = {x:.6g}, y = {y:.6g}, where the depth became {depth[cell]:.3g} m and the "
-            f"speed {speed[cell]:.3g} m/s"
+            f"near x = {x:.6g}, y = {y:.6g}, where the depth became {h:.3g} m and "
+            f"the speed {u:.3g} m/s"
         )

@@ -5,24 +5,25 @@ from __future__ import annotations
 import contextlib
 import math
 import mmap
-import os
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from samoa_fd import InputError
-from samoa_fd.toolkit import Forest
+from samoa_fd.toolkit import Exchange, Forest, Round, Team
 
 from ._bed import Bed
 from ._layout import CHUNK, FACES, OUTSIDE_COLUMNS, sweeps
 
 _FOREST_ARRAYS = "root path level cell_vertices cell_edges edge_sides boundary_edges points"
 _BYTES_PER_CELL = {0: 600, 1: 1000}  # with the forest, while it adapts
+_AS_MAXIMA = np.array([1, 1, 1, -1, 1, 1])  # signs that make each entry of a report a maximum
 _HEADROOM = 1.6  # so that a growing grid seldom needs new memory
 
 
 class Report(NamedTuple):
-    """What settle.c finds in a state."""
+    """What settle.c finds in a state, on all ranks."""
 
     faults: float  # cells with a negative depth, or a value that is not finite
     rate: float  # 1/s
@@ -35,7 +36,8 @@ class Report(NamedTuple):
 class Workspace:
     """Arrays of rows that are longer than `cells`; only that many entries of each count.
 
-    `state` is the solution, and `trial` the room for the next one.
+    `state` is the solution, and `trial` the room for the next one. Ranks call the methods that
+    change the forest or settle a state together.
     """
 
     state: np.ndarray
@@ -50,9 +52,13 @@ class Workspace:
     _scratch: dict[str, np.ndarray]
     _struct: Any
 
-    def __init__(self, forest: Forest, bed: Bed, degree: int, gravity: float) -> None:
+    def __init__(
+        self, forest: Forest, bed: Bed, degree: int, gravity: float, synchronisation: str
+    ) -> None:
+        self._synchronisation = synchronisation
         self.bed, self.degree, self.gravity = bed, degree, gravity
         self.modes = 1 + 2 * degree
+        self._ghost_width = 4 * (degree + 1) + 2  # as in ghosts.c
         self._sweeps = sweeps(degree)
         self._room = (0, 0)
         self._report = np.zeros(len(Report._fields))
@@ -64,25 +70,71 @@ class Workspace:
 
     def start_on(self, forest: Forest) -> None:
         """Takes up any forest, with a state that is still to be written."""
-        require_memory(forest.num_cells, self.degree)
+        require_memory(forest.team, int(forest.offsets[-1]), self.degree)
+        self.bed.cover(forest)
         self._bind(forest)
         self.call("lay_ground")
 
-    def move_to(self, forest: Forest) -> None:
-        """Carries the state to a forest that is one round of adaptation away, and settles it."""
+    def arrays(self) -> dict[str, np.ndarray]:
+        """All by cell that `take_up` needs to go on to the last bit. Most are views."""
+        planes, own = self.planes(self.state), slice(self.cells)
+        pools = self._scratch["pools"][:, own], self._scratch["has_pool"][:, own]
+        arrays = {
+            "depth": planes[0, 0],
+            "discharge": planes[1:, 0].T,
+            "pool": np.where(pools[1], pools[0], 0.0).T,
+        }
+        return arrays | ({"tilts": planes[:, 1:].transpose(2, 0, 1)} if self.degree else {})
+
+    def take_up(self, forest: Forest, arrays: Mapping[str, np.ndarray]) -> None:
+        """Starts on a forest with a state that was settled before."""
+        self.start_on(forest)
+        planes, own = self.planes(self.state), slice(self.cells)
+        planes[0, 0], planes[1:, 0] = arrays["depth"], arrays["discharge"].T
+        if self.degree:
+            planes[:, 1:] = arrays["tilts"].transpose(1, 2, 0)
+        self._scratch["pools"][:, own] = arrays["pool"].T
+        self._scratch["has_pool"][0, own] = arrays["pool"][:, 2] > 0
+        self.report = self.settle(self.state, as_is=True)
+
+    def move_to(self, change: Round) -> None:
+        """Carries the state through one round of adaptation, and settles it."""
+        require_memory(self.forest.team, int(change.forest.offsets[-1]), self.degree)
+        if (source := change.source) is not self.forest:
+            planes = self.forest.carried(self.planes(self.state).transpose(2, 0, 1), source)
+            self.start_on(source)
+            self.planes(self.state)[...] = planes.transpose(1, 2, 0)
         old, old_state = self._struct, self.state
-        require_memory(forest.num_cells, self.degree)
         self.state, self.trial = self.trial, self.state
         self.ground, self._spare_ground = self._spare_ground, self.ground
         self._subtree, self._spare_subtree = self._spare_subtree, self._subtree
-        self._bind(forest)
+        self._bind(change.forest)
         self._sweeps.call("transfer", old, old_state, self._struct, self.state)
         self.report = self.settle(self.state)
 
-    def settle(self, state: np.ndarray) -> Report:
-        """Limits a state, and fills `corners` and `wetness` from it."""
-        self.call("settle", state, self._report)
-        return Report(*self._report.tolist())
+    def settle(self, state: np.ndarray, as_is: bool = False) -> Report:
+        """Limits a state unless `as_is`, and fills `corners` and `wetness`, the ghosts' too."""
+        forest, report = self.forest, self._report
+
+        def sweep(chunks: np.ndarray) -> None:
+            self.call("settle", state, report, as_is, chunks, len(chunks))
+
+        self.call("begin_settling", state, report)
+        if self.degree:
+            self.merge_vertices()
+        ghosts = self._exchange.run(sweep, self._pack, self._ghost_width)
+        if len(ghosts):
+            self.call("unpack_ghosts", forest.shared_ends, len(ghosts), ghosts)
+        return Report(*(forest.team.max(report * _AS_MAXIMA) * _AS_MAXIMA).tolist())
+
+    def drop_trial(self) -> None:
+        """Goes back to the state. A trial with faults stops at places that differ by partition."""
+        self._scratch["has_pool"][0, : self.cells] = 0
+        self.report = self.settle(self.state, as_is=True)
+
+    def merge_vertices(self) -> None:
+        """Completes the ranges in `at_vertices` with those of other ranks."""
+        self.forest.shared_vertices.maximise(self._scratch["at_vertices"])
 
     def accept(self, report: Report) -> None:
         """Makes the settled trial the state."""
@@ -98,9 +150,15 @@ class Workspace:
         values[0] = np.abs(values[0])
         return values
 
+    def _pack(self, places: np.ndarray) -> np.ndarray:
+        rows = np.empty((len(places), self._ghost_width))
+        self.call("pack_ghosts", self.forest.shared_ends, places, len(places), rows)
+        return rows
+
     def _bind(self, forest: Forest) -> None:
         self.forest, self.cells = forest, forest.num_cells
-        sizes = self.cells, len(forest.points)
+        self._exchange = Exchange(forest, CHUNK, self._synchronisation)
+        sizes = self.cells + len(forest.shared_edges.numbers), len(forest.points)
         if not all(
             room // 6 - 64 <= size < room for size, room in zip(sizes, self._room, strict=True)
         ):
@@ -108,7 +166,7 @@ class Workspace:
         self.outside = np.zeros((len(forest.boundary_edges), OUTSIDE_COLUMNS))
         self._struct = self._sweeps.struct(
             "Work",
-            cells=sizes[0],
+            cells=self.cells,
             vertices=sizes[1],
             boundary_count=len(self.outside),
             stride=self._room[0],
@@ -149,13 +207,13 @@ class Workspace:
         }
 
 
-def require_memory(cells: int, degree: int) -> None:
+def require_memory(team: Team, cells: int, degree: int) -> None:
     """Refuses a grid that would not fit, before the system kills the process without a word."""
     needed = cells * _BYTES_PER_CELL[degree]
-    if needed > (memory := os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")):
+    if needed > team.memory:
         raise InputError(
-            f"a grid of {cells:.3g} cells needs {needed / 1e9:.3g} GB, and this machine has "
-            f"{memory / 1e9:.3g} GB; lower the levels"
+            f"a grid of {cells:.3g} cells needs {needed / 1e9:.3g} GB, and this run has "
+            f"{team.memory / 1e9:.3g} GB; lower the levels, or use more machines"
         )
 
 

@@ -128,7 +128,7 @@ static Pool follow_pool(const Work *w, int64_t cell, double depth)
     } else {
         double rise = (depth - last[0]) / pool.fraction;
         pool.surface += rise;
-        if (fabs(rise) < 1e-13 * (pool.surface - g.low)) return pool;
+        if (rise == 0 || fabs(rise) < 1e-13 * (pool.surface - g.low)) return pool;
         /* By convexity, a tangent's estimate is too high. */
         pool = lower_pool(w->bed, g, depth, smaller(pool.surface, g.high), 1e-3 * fabs(rise));
     }
@@ -137,10 +137,11 @@ static Pool follow_pool(const Work *w, int64_t cell, double depth)
     return pool;
 }
 
-/* Fills in all of the bed from its leaves' planes. Children come after their parents. */
-void summarise_bed(Bed *bed, int64_t count)
+/* Fills in some nodes from their planes or their children, which come later in the list. */
+void summarise_bed(Bed *bed, const int64_t *nodes, int64_t count)
 {
-    for (int64_t node = count - 1; node >= 0; node--) {
+    while (count--) {
+        const int64_t node = nodes[count];
         Ground g = node_ground(bed, node);
         if (g.children < 0) {
             g = planar_ground(g.plane);
@@ -157,7 +158,17 @@ void summarise_bed(Bed *bed, int64_t count)
 
 void lay_ground(const Work *w)
 {
-    for (int64_t cell = 0; cell < w->cells; cell++) store_ground(w, cell, find_ground(w, cell));
+    Ground above[64]; /* by level; a cell shares most of them with the one before */
+    for (int64_t cell = 0; cell < w->cells; cell++) {
+        int level = 0;
+        if (cell && w->root[cell] == w->root[cell - 1])
+            level = __builtin_clzll(w->path[cell] ^ w->path[cell - 1]);
+        else
+            above[0] = node_ground(w->bed, w->root[cell]);
+        for (; level < w->level[cell]; level++)
+            above[level + 1] = child_ground(w->bed, above[level], w->path[cell] >> (63 - level) & 1);
+        store_ground(w, cell, above[level]);
+    }
 }
 
 /* Each cell's mean depth under level water. */

@@ -23,7 +23,7 @@ INLINE Trace beyond(const Work *w, int64_t cell, double nx, double ny, const dou
     return (Trace){depth, in.bed, outwards * nx - along * ny, outwards * ny + along * nx};
 }
 
-static const double *find_outside(const Work *w, int32_t edge)
+static double *find_outside(const Work *w, int32_t edge)
 {
     int64_t row = 0;
     for (int64_t left = w->boundary_count; left > 1; left -= left / 2)

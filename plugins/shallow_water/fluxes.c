@@ -54,6 +54,19 @@ INLINE void store_fluxes(Record *rows, int64_t stride, double length, const Flux
     }
 }
 
+/* Whether no water is on either side of a chunk's faces, so that nothing can flow. */
+INLINE int all_faces_dry(const Work *w, int64_t first, int64_t end)
+{
+    for (int64_t face = first; face < end; face++) {
+        int64_t any = 0;
+        UNROLLED
+        for (int row = 0; row < 2 * ENDS; row++)
+            any |= bits_of(traces(w)[w->face_corners[row * w->face_stride + face]].depth);
+        if (any) return 0;
+    }
+    return 1;
+}
+
 /* Works out a chunk's faces as if all lay in open water, and lists those that do not. */
 INLINE int64_t sweep_faces(const Work *w, int64_t first, int64_t end, double rusanov,
                            int32_t *special)
@@ -98,17 +111,18 @@ INLINE int64_t sweep_faces(const Work *w, int64_t first, int64_t end, double rus
 typedef struct {
     Trace at[2][ENDS][BLOCK];
     double nx[BLOCK], ny[BLOCK], length[BLOCK], wet[2][BLOCK], bank[BLOCK];
-    int kind[BLOCK]; /* of boundary, or -1 */
+    double *outside[BLOCK]; /* or null within the domain */
 } Special;
 
 INLINE void gather_special(const Work *w, int64_t face, Special *s, int64_t i)
 {
     const int64_t n = w->stride, m = w->face_stride;
     const int32_t side = w->face_side[face], across = side_across(w, side);
-    const int32_t cell[2] = {side / 3, (across < 0 ? side : across) / 3};
+    const int32_t beside = across < -1 ? w->cells - 2 - across : (across < 0 ? side : across) / 3;
+    const int32_t cell[2] = {side / 3, beside};
     s->nx[i] = w->face_shape[NORMAL_X * m + face], s->ny[i] = w->face_shape[NORMAL_Y * m + face];
     s->length[i] = w->face_shape[LENGTH * m + face];
-    s->kind[i] = -1;
+    s->outside[i] = 0;
     UNROLLED
     for (int right = 0; right < 2; right++) {
         const int32_t *ends = w->face_corners + right * ENDS * m + face;
@@ -118,9 +132,8 @@ INLINE void gather_special(const Work *w, int64_t face, Special *s, int64_t i)
             s->at[right][near][i] =
                 trace_between(traces(w) + ends[near * m], traces(w) + ends[far * m]);
     }
-    if (across < 0) {
-        const double *outside = find_outside(w, w->cell_edges[side]);
-        s->kind[i] = outside[KIND];
+    if (across == -1) {
+        const double *outside = s->outside[i] = find_outside(w, w->cell_edges[side]);
         if (outside[KIND] != WALL) s->wet[1][i] = 1;
         for (int point = 0; point < ENDS; point++)
             s->at[1][point][i] =
@@ -135,9 +148,9 @@ INLINE Trace pool_or_bank(Trace pool, double is_pool, double bank)
                    is_pool * pool.v};
 }
 
-/* Works out some of a chunk's faces in full, and returns the inflow through them. The pools meet
+/* Works out some of a chunk's faces in full, and notes the boundary's INFLOW. The pools meet
    over the lesser wet fraction; over the rest of the greater, that pool meets the other's bank. */
-static double redo_faces(const Work *work, int64_t first, const int32_t *faces, int64_t count,
+static void redo_faces(const Work *work, int64_t first, const int32_t *faces, int64_t count,
                          double rusanov)
 {
     const Work w = *work;
@@ -163,14 +176,12 @@ static double redo_faces(const Work *work, int64_t first, const int32_t *faces, 
         }
         store_fluxes(&redone[0][i], BLOCK, s.length[i], flux);
     }
-    double inflow = 0;
     for (int64_t i = 0; i < count; i++) {
         Record *stored = gains(&w) + faces[i] - first;
         for (int row = 0; row < 2 * ENDS; row++) copy_record(stored + row * FACES, &redone[row][i]);
-        for (int end = 0; s.kind[i] >= 0 && end < ENDS; end++) {
-            if (s.kind[i] == WALL) stored[end * FACES].of[0] = 0; /* not even a rounding error */
-            inflow += stored[end * FACES].of[0];
-        }
+        if (!s.outside[i]) continue;
+        for (int end = 0; s.outside[i][KIND] == WALL && end < ENDS; end++)
+            stored[end * FACES].of[0] = 0; /* not even a rounding error */
+        s.outside[i][INFLOW] = stored[0].of[0] + (DEGREE ? stored[FACES].of[0] : 0);
     }
-    return inflow;
 }

@@ -46,6 +46,7 @@ static void measure_cells(const Work *work, int64_t first, const double *root_ar
     }
 }
 
+/* -1 beyond the boundary, and -2 - j for ghost j. */
 INLINE int32_t side_across(const Work *w, int32_t side)
 {
     const int32_t *sides = w->edge_sides + 2 * (int64_t)w->cell_edges[side];
@@ -86,6 +87,7 @@ INLINE void describe_faces(const Work *w, int64_t first, int64_t end)
 {
     const int64_t n = w->stride, m = w->face_stride;
     const int32_t nowhere = n - 1; /* a Trace in the padding */
+    const int32_t ghosts = w->cells - 2;
     double *x = w->face_shape + NORMAL_X * m, *y = w->face_shape + NORMAL_Y * m;
     traces(w)[nowhere].depth = -1;
     for (int64_t face = first; face < end; face++) {
@@ -114,9 +116,11 @@ INLINE void describe_faces(const Work *w, int64_t first, int64_t end)
                 corner[0] = turned ? b : a, corner[1] = turned ? a : b;
             }
             UNROLLED
-            for (int i = 0; i < ENDS; i++)
+            for (int i = 0; i < ENDS; i++) {
+                int32_t apart = across == -1 ? nowhere : i * (int32_t)n + ghosts - across;
                 w->face_corners[(right * ENDS + i) * m + face] =
-                    right && across < 0 ? nowhere : corner[i] * (int32_t)n + (int32_t)cell;
+                    right && across < 0 ? apart : corner[i] * (int32_t)n + (int32_t)cell;
+            }
         }
     }
 }

@@ -4,8 +4,10 @@
 #define KEEP 0.6       /* of the tolerance: a merge makes activity about 1.4 times as large */
 
 /* Around each vertex: the range of surface and velocity, and whether the shore is there. Dry
-   ground counts only if it lies below the water beside it. */
-static void survey_vertices(const Work *work, const double *state, const double *waves, double film)
+   ground counts only if it lies below the water beside it, and water up to `film` deep counts as
+   dry. `waves` holds, for each boundary edge, the highest incoming surface that is near in time,
+   and the negative of the lowest. */
+void survey_vertices(const Work *work, const double *state, const double *waves, double film)
 {
     const Work w = *work;
     const int64_t n = w.stride;
@@ -42,14 +44,10 @@ static void survey_vertices(const Work *work, const double *state, const double 
 /* Each cell's activity, in metres: how much the surface varies over the cells that share a vertex
    with it. So that a standing wave is not lost while it is flat, the flow's convergence counts
    too, as the height of a long wave; eddies do not. A lake at rest has no activity, but a dam with
-   a dry polder behind it has some. Water up to `film` deep counts as dry ground. `waves` holds, for
-   each boundary edge, the highest incoming surface that is near in time, and the negative of the
-   lowest. */
-void survey(const Work *work, const double *state, const double *waves, double film,
-            double *activity)
+   a dry polder behind it has some. */
+void survey_cells(const Work *work, const double *state, double *activity)
 {
     const Work w = *work;
-    survey_vertices(&w, state, waves, film);
     for (int64_t start = 0; start < w.cells; start += BLOCK) {
         const int64_t count = piece(start, w.cells, BLOCK);
         Record up[3][BLOCK], down[3][BLOCK];
@@ -79,36 +77,40 @@ void survey(const Work *work, const double *state, const double *waves, double f
     }
 }
 
-/* Marks for one round. The level that an active cell wants spreads over `rings` rings of cells.
-   `wanted` has room for each cell and then each vertex. */
-void mark(const Work *work, const double *activity, double tolerance, int64_t min_level,
-          int64_t max_level, int64_t rings, uint8_t *wanted, int8_t *marks)
+/* The level that each cell wants for itself, after one round. */
+void want_levels(const Work *work, const double *activity, double tolerance, int64_t min_level,
+                 int64_t max_level, uint8_t *wanted)
 {
     const Work w = *work;
     const uint8_t lowest = min_level, highest = max_level;
-    uint8_t *spread = wanted + w.cells;
     INDEPENDENT
     for (int64_t cell = 0; cell < w.cells; cell++) {
         uint8_t level = w.level[cell] + (activity[cell] > tolerance);
         level = level < highest ? level : highest;
         wanted[cell] = activity[cell] > KEEP * tolerance && level > lowest ? level : lowest;
     }
-    memset(spread, 0, w.vertices);
-    for (int ring = 0; ring < rings; ring++) {
-        for (int64_t cell = 0; cell < w.cells; cell++) {
-            uint8_t level = wanted[cell];
-            UNROLLED
-            for (int k = 0; k < 3; k++) {
-                uint8_t *at = spread + w.cell_vertices[3 * cell + k];
-                *at = *at > level ? *at : level;
-            }
-        }
-        for (int64_t cell = 0; cell < w.cells; cell++) {
-            const int32_t *v = w.cell_vertices + 3 * cell;
-            uint8_t level = spread[v[0]] > spread[v[1]] ? spread[v[0]] : spread[v[1]];
-            wanted[cell] = level > spread[v[2]] ? level : spread[v[2]];
+}
+
+/* These two spread the wanted levels by one ring of cells. */
+void levels_to_vertices(const Work *work, const uint8_t *wanted, uint8_t *spread)
+{
+    const Work w = *work;
+    for (int64_t cell = 0; cell < w.cells; cell++) {
+        uint8_t level = wanted[cell];
+        UNROLLED
+        for (int k = 0; k < 3; k++) {
+            uint8_t *at = spread + w.cell_vertices[3 * cell + k];
+            *at = *at > level ? *at : level;
         }
     }
-    INDEPENDENT
-    for (int64_t cell = 0; cell < w.cells; cell++) marks[cell] = wanted[cell] - w.level[cell];
+}
+
+void levels_from_vertices(const Work *work, const uint8_t *spread, uint8_t *wanted)
+{
+    const Work w = *work;
+    for (int64_t cell = 0; cell < w.cells; cell++) {
+        const int32_t *v = w.cell_vertices + 3 * cell;
+        uint8_t level = spread[v[0]] > spread[v[1]] ? spread[v[0]] : spread[v[1]];
+        wanted[cell] = level > spread[v[2]] ? level : spread[v[2]];
+    }
 }

@@ -11,7 +11,7 @@
 
    Fluxes are worked out for a CHUNK of cells at a time, so that they never leave the cache. A
    chunk's faces are its cells' edges, each once, seen from a cell of the chunk on its left. An
-   edge between chunks is a face of both; they get the same flux to the last bit. */
+   edge between chunks, or ranks, is a face of both; they get the same flux to the last bit. */
 #include <math.h>
 #include <stdint.h>
 #include <string.h>
@@ -35,7 +35,7 @@ enum { SURFACE, FRACTION, BANK, SLOPED, MEAN_U, MEAN_V }; /* rows of `wetness` *
 enum { PER_AREA, STIFFNESS, SLACK, NORMALS };             /* rows of `shape`; NORMALS has 3 * 2 */
 enum { NORMAL_X, NORMAL_Y, LENGTH };                      /* rows of `face_shape` */
 enum { WALL, OPEN, LEVEL, INCIDENT };
-enum { KIND, STILL, STARTS_DRY, STILL_U, STILL_V, WAVE, OUTSIDE_COLUMNS };
+enum { KIND, STILL, STARTS_DRY, STILL_U, STILL_V, WAVE, INFLOW, OUTSIDE_COLUMNS };
 
 /* A depth is stored negated on the shore and beyond the boundary, where faces need more work. */
 typedef struct {
@@ -75,7 +75,7 @@ typedef struct {
     double *corners;     /* rows (corner) of Traces */
     double *fluxes;      /* rows (left or right, end) of Records: gains of water and discharge */
     double *at_vertices; /* two Records for each vertex */
-    double *outside;     /* OUTSIDE_COLUMNS for each boundary edge */
+    double *outside;     /* OUTSIDE_COLUMNS for each boundary edge; a stage writes INFLOW */
 } Work;
 
 INLINE double larger(double a, double b) { return a > b ? a : b; }

@@ -82,9 +82,12 @@ INLINE void corner_depths(Plane water, Plane bed, double surface, double column,
 
 /* The vertex-based limiter of Kuzmin (2010), on surface and velocity. The surface is also levelled
    until no corner's depth is negative (Zhang and Shu 2010). No mean changes. `up` and `down` are
-   the corners' bounds. Returns the cell's greatest wave speed. */
+   the corners' bounds. Returns the cell's greatest wave speed.
+
+   The corners' values come from the limited state as it is stored. So for a state that was limited
+   before, `as_is` finds them again to the last bit, which restarts and moved cells need. */
 INLINE double limit_cell(const Work *w, double *state, int64_t cell, const Record up[3],
-                         const Record down[3])
+                         const Record down[3], int as_is)
 {
     const int64_t n = w->stride;
     double *wetness = w->wetness + cell;
@@ -101,7 +104,7 @@ INLINE double limit_cell(const Work *w, double *state, int64_t cell, const Recor
         below = smaller(below, larger(0, depth - tilt_at(bed, k)));
         scale = smaller(scale, share(tilt_at(water, k), above, below));
     }
-    water.tilt[0] *= scale, water.tilt[1] *= scale;
+    if (!as_is) water.tilt[0] *= scale, water.tilt[1] *= scale;
     state[n + cell] = water.tilt[0], state[2 * n + cell] = water.tilt[1];
     wetness[SLOPED * n] = sloped;
 
@@ -114,18 +117,23 @@ INLINE double limit_cell(const Work *w, double *state, int64_t cell, const Recor
         double *rows = state + (1 + axis) * MODES * n + cell, mean = wetness[(MEAN_U + axis) * n];
         /* The discharge's tilts are those of the mean velocity times the depth, plus a shear. */
         double carried[2] = {mean * (fraction * h[0] - depth), mean * (fraction * h[1] - depth)};
-        double shear[2] = {rows[n] - carried[0], rows[2 * n] - carried[1]}, departure[3];
+        double shear[2] = {rows[n] - carried[0], rows[2 * n] - carried[1]};
         scale = sloped;
         UNROLLED
         for (int k = 0; k < 3; k++) {
-            departure[k] = inverse.of[k][0] * shear[0] + inverse.of[k][1] * shear[1];
+            double departure = inverse.of[k][0] * shear[0] + inverse.of[k][1] * shear[1];
             double above = up[k].of[1 + axis] - mean + leeway;
             double below = down[k].of[1 + axis] + mean + leeway;
-            scale = smaller(scale, share(departure[k], above, below));
+            scale = smaller(scale, share(departure, above, below));
         }
-        rows[n] = carried[0] + scale * shear[0], rows[2 * n] = carried[1] + scale * shear[1];
         UNROLLED
-        for (int k = 0; k < 3; k++) velocity[axis][k] = mean + scale * departure[k];
+        for (int k = 0; k < 2 * !as_is; k++) {
+            double tilt = rows[(1 + k) * n] = carried[k] + scale * shear[k];
+            shear[k] = tilt - carried[k];
+        }
+        UNROLLED
+        for (int k = 0; k < 3; k++)
+            velocity[axis][k] = mean + (inverse.of[k][0] * shear[0] + inverse.of[k][1] * shear[1]);
     }
 
     double sign = fraction < 1 ? -1 : 1, speed = 0, deepest = THIN;
@@ -140,13 +148,35 @@ INLINE double limit_cell(const Work *w, double *state, int64_t cell, const Recor
     return sqrt(speed) + sqrt(w->gravity * deepest);
 }
 
-static double limit(const Work *work, double *state)
+/* What `limit_cell` comes to for cells without water. Returns their RATE. */
+static double level_dry(const Work *work, int64_t start, int64_t count, double *state)
+{
+    const Work w = *work;
+    const int64_t n = w.stride;
+    int64_t stiffest = 0;
+    for (int row = 0; row < 3 * MODES; row++)
+        if (row % MODES) memset(state + row * n + start, 0, count * sizeof(double));
+    memset(w.wetness + SLOPED * n + start, 0, count * sizeof(double));
+    for (int64_t cell = start; cell < start + count; cell++) {
+        const Trace ground = {0, w.wetness[SURFACE * n + cell], 0, 0};
+        for (int k = 0; k < 3; k++) copy_record(traces(&w) + k * n + cell, &ground);
+        stiffest = most(stiffest, w.shape[STIFFNESS * n + cell]);
+    }
+    return sqrt(w.gravity * THIN) * from_bits(stiffest);
+}
+
+INLINE double limit(const Work *work, int64_t first, int64_t end, double *state, int as_is)
 {
     const Work w = *work;
     int64_t rate = 0;
-    bound_by_mirror(work);
-    for (int64_t start = 0; start < w.cells; start += BLOCK) {
+    for (int64_t start = first; start < end; start += BLOCK) {
         const int64_t count = piece(start, w.cells, BLOCK);
+        int64_t deepest = 0;
+        for (int64_t i = 0; i < count; i++) deepest = most(deepest, state[start + i]);
+        if (from_bits(deepest) <= THIN) {
+            rate = most(rate, level_dry(work, start, count, state));
+            continue;
+        }
         Record ups[3][BLOCK], downs[3][BLOCK];
         gather_bounds(&w, start, count, ups, downs);
         INDEPENDENT
@@ -155,7 +185,7 @@ static double limit(const Work *work, double *state)
             UNROLLED
             for (int k = 0; k < 3; k++)
                 up[k] = load_record(&ups[k][i]), down[k] = load_record(&downs[k][i]);
-            double fastest = limit_cell(&w, state, start + i, up, down);
+            double fastest = limit_cell(&w, state, start + i, up, down, as_is);
             rate = most(rate, fastest * w.shape[STIFFNESS * w.stride + start + i]);
         }
     }

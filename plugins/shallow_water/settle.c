@@ -78,23 +78,42 @@ static double spread_means(const Work *work, int64_t start, int64_t end, const d
 }
 
 /* If the report counts FAULTS, depths that are negative or values that are not finite, the rest
-   is void. Its RATE is the greatest wave speed times perimeter over area. */
-void settle(const Work *w, double *state, double *report)
+   is void. Its RATE is the greatest wave speed times perimeter over area.
+
+   First comes all that the limiter needs of a cell's neighbours. Ranks then merge `at_vertices`. */
+void begin_settling(const Work *w, double *state, double *report)
 {
     for (int entry = FAULTS; entry <= AMPLITUDE; entry++) report[entry] = 0;
     report[LEAST_DEPTH] = INFINITY;
-    if (DEGREE) clear_vertices(w);
+    if (!DEGREE) return;
+    clear_vertices(w);
     for (int64_t start = 0; start < w->cells; start += CHUNK) {
         int64_t end = start + piece(start, w->cells, CHUNK);
         take_means(w, start, end, state, report);
         if (report[FAULTS]) return;
         find_shore(w, start, end, state);
-        if (DEGREE)
-            bound_vertices(w, start, end);
-        else
-            report[RATE] = larger(report[RATE], spread_means(w, start, end, state));
+        bound_vertices(w, start, end);
     }
-    if (DEGREE) report[RATE] = limit(w, state);
+    bound_by_mirror(w);
+}
+
+/* limiter.c explains `as_is`. */
+void settle(const Work *w, double *state, double *report, int64_t as_is, const int64_t *chunks,
+            int64_t count)
+{
+    for (int64_t i = 0; i < count && !report[FAULTS]; i++) {
+        int64_t start = chunks[i] * CHUNK, end = start + piece(start, w->cells, CHUNK);
+        double rate;
+        if (DEGREE) {
+            rate = as_is ? limit(w, start, end, state, 1) : limit(w, start, end, state, 0);
+        } else {
+            take_means(w, start, end, state, report);
+            if (report[FAULTS]) return;
+            find_shore(w, start, end, state);
+            rate = spread_means(w, start, end, state);
+        }
+        report[RATE] = larger(report[RATE], rate);
+    }
 }
 
 /* The highest bed in some cells that lies under more than `least` of water. */

@@ -55,14 +55,14 @@ INLINE void collect(const Work *w, int64_t cell, int k, Record *restrict sum)
 }
 
 INLINE void sweep_cells(const Work *work, int64_t first, const double *state, double dt,
-                        const double *base, double keep, double dither, double *result)
+                        const double *base, double keep, double dither, double *result, int dry)
 {
     const Work w = *work;
     const int64_t n = w.stride;
     for (int64_t start = first; start < first + piece(first, w.cells, CHUNK); start += BLOCK) {
         const int64_t count = piece(start, w.cells, BLOCK);
         Record sums[3][BLOCK];
-        for (int64_t i = 0; i < count; i++) {
+        for (int64_t i = 0; i < count && !dry; i++) {
             UNROLLED
             for (int k = 0; k < 3; k++) collect(&w, start + i, k, &sums[k][i]);
         }
@@ -73,10 +73,10 @@ INLINE void sweep_cells(const Work *work, int64_t first, const double *state, do
             UNROLLED
             for (int q = 0; q < 3; q++) {
                 UNROLLED
-                for (int k = 0; k < 3; k++) moment[q][k] = sums[k][i].of[q];
+                for (int k = 0; k < 3; k++) moment[q][k] = dry ? 0 : sums[k][i].of[q];
                 total[q] = moment[q][0] + moment[q][1] + moment[q][2];
             }
-            if (DEGREE) add_volume_terms(&w, cell, load_plane(state + cell, n), moment, total);
+            if (DEGREE && !dry) add_volume_terms(&w, cell, load_plane(state + cell, n), moment, total);
             const double *discharge = base + MODES * n + cell;
             double flows = fabs(discharge[0]) + fabs(discharge[MODES * n]) > 1e-10 * base[cell];
             double sloped = DEGREE ? w.wetness[SLOPED * n + cell] : 0;
@@ -86,7 +86,7 @@ INLINE void sweep_cells(const Work *work, int64_t first, const double *state, do
                 /* The inverse of the mass matrix, for a mean and two tilts. */
                 double rate =
                     mode ? sloped * (12 * moment[q][(mode + 2) % 3] - 4 * total[q]) : total[q];
-                double before = base[row * n + cell], change = step * rate;
+                double before = base[row * n + cell], change = dry ? 0 : step * rate;
                 if (DEGREE) change = (1 - keep) * ((state[row * n + cell] - before) + change);
                 if (row == 0) change += dither * flows * last_place(before);
                 result[row * n + cell] = before + change;
@@ -96,21 +96,22 @@ INLINE void sweep_cells(const Work *work, int64_t first, const double *state, do
 }
 
 /* result = keep * base + (1 - keep) * (state + dt * rate of state), for a settled state. Degree 0
-   has one stage and keeps nothing. _engines.py explains `dither`. Returns the inflow through the
-   boundary, in m3/s. */
-double stage(const Work *work, const double *state, double dt, const double *base, double keep,
+   has one stage and keeps nothing. _engines.py explains `dither`. */
+void stage(const Work *work, const double *state, double dt, const double *base, double keep,
              double dither, double *result, double rusanov)
 {
     const Work w = *work;
-    double inflow = 0;
     for (int64_t chunk = 0; chunk * CHUNK < w.cells; chunk++) {
-        int32_t special[FACES], first = w.first_face[chunk];
-        int64_t specials = sweep_faces(&w, first, w.first_face[chunk + 1], rusanov, special);
+        int32_t special[FACES], first = w.first_face[chunk], end = w.first_face[chunk + 1];
+        if (all_faces_dry(&w, first, end)) {
+            sweep_cells(&w, chunk * CHUNK, state, dt, base, keep, dither, result, 1);
+            continue;
+        }
+        int64_t specials = sweep_faces(&w, first, end, rusanov, special);
         for (int64_t i = 0; i < specials; i += BLOCK)
-            inflow += redo_faces(work, first, special + i, piece(i, specials, BLOCK), rusanov);
-        sweep_cells(&w, chunk * CHUNK, state, dt, base, keep, dither, result);
+            redo_faces(work, first, special + i, piece(i, specials, BLOCK), rusanov);
+        sweep_cells(&w, chunk * CHUNK, state, dt, base, keep, dither, result, 0);
     }
-    return inflow;
 }
 
 /* x to the power -1/3, to rounding, for x within the range of a float. libm's does not vectorise.

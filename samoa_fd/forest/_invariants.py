@@ -6,17 +6,16 @@ import hashlib
 
 import numpy as np
 
-from samoa_fd.forest._forest import Forest
+from samoa_fd.forest._forest import MAX_LEVEL, Forest
+from samoa_fd.forest._roots import Roots
+from samoa_fd.forest._team import Team
 from samoa_fd.forest._triangles import bisect, side_vertices
 
 
 def checksum(forest: Forest) -> str:
-    """A digest of the roots and the leaves.
-
-    The leaves enter as a sum of hashes, so that ranks can add up their shares in any order.
-    """
+    """A digest of the roots and the leaves, whose hashes the ranks add up."""
     place = (forest.root.astype(np.uint64) << np.uint64(8)) | forest.level
-    total = int(_scramble(_scramble(place) ^ forest.path).sum(dtype=np.uint64))
+    total = forest.team.sum(_scramble(_scramble(place) ^ forest.path).sum(dtype=np.uint64))
     return hashlib.sha256(forest.roots.fingerprint + total.to_bytes(8, "little")).hexdigest()[:16]
 
 
@@ -30,9 +29,11 @@ def _scramble(bits: np.ndarray) -> np.ndarray:
 
 def check(forest: Forest) -> None:
     """Raises RuntimeError, naming the first invariant that is broken."""
-    _check_coverage(forest)
-    _check_geometry(forest)
-    _check_edges(forest)
+    check_coverage(forest.roots, forest.team, forest.root, forest.path, forest.level)
+    with forest.team.together():
+        _check_geometry(forest)
+        _check_edges(forest)
+    check_conformity(forest)
 
 
 def _require(holds: bool | np.bool_, invariant: str) -> None:
@@ -40,18 +41,22 @@ def _require(holds: bool | np.bool_, invariant: str) -> None:
         raise RuntimeError(f"the grid is broken: {invariant}")
 
 
-def _check_coverage(forest: Forest) -> None:
-    """Each leaf starts where the one before it ends, and the last of a root ends the root."""
-    span = np.uint64(2**63) >> forest.level.astype(np.uint64)
-    start = forest.path >> np.uint64(1)
-    closes_root = start + span == np.uint64(2**63)
-    expected = np.where(closes_root, np.uint64(0), start + span)
+def check_coverage(
+    roots: Roots, team: Team, root: np.ndarray, path: np.ndarray, level: np.ndarray
+) -> None:
+    """Each leaf starts where the one before it ends, and the last ends the last root."""
+    span = np.uint64(2**63) >> np.minimum(level, 63).astype(np.uint64)
+    starts = np.column_stack([root.astype(np.uint64), path >> np.uint64(1)])
+    end = starts[:, 1] + span
+    ends = np.column_stack([starts[:, 0] + (end >> np.uint64(63)), end & np.uint64(2**63 - 1)])
+    valid = (level <= MAX_LEVEL + 1).all() and not (path % np.uint64(2) + starts[:, 1] % span).any()
+    valid = valid and np.array_equal(starts[1:], ends[:-1])
+    stretches = [each for each in team.comm.allgather([*starts[:1], *ends[-1:]]) if each]
+    chain = np.vstack(
+        [np.zeros(2, np.uint64), *stretches, np.array([len(roots.cell_vertices), 0], "u8")]
+    )
     _require(
-        (start % span == 0).all()
-        and closes_root[-1]
-        and np.array_equal(start, np.roll(expected, 1))
-        and np.array_equal(forest.root, np.cumsum(closes_root) - closes_root)
-        and closes_root.sum() == len(forest.roots.cell_vertices),
+        not team.any(not valid) and np.array_equal(chain[::2], chain[1::2]),
         "its leaves do not cover the roots once, in curve order",
     )
 
@@ -61,7 +66,7 @@ def _check_geometry(forest: Forest) -> None:
     roots = forest.roots
     corners = roots.points[roots.cell_vertices[forest.root]]
     root_edges = roots.cell_edges[forest.root]
-    for level in range(int(forest.level.max())):
+    for level in range(int(forest.level.max(initial=0))):
         deeper = np.flatnonzero(forest.level > level)
         second = (forest.path[deeper] >> np.uint64(63 - level) & np.uint64(1)).astype(bool)
         corners[deeper] = bisect(corners[deeper])[2 * np.arange(len(deeper)) + second]
@@ -94,10 +99,27 @@ def _check_edges(forest: Forest) -> None:
         np.array_equal(ends[inner[:, 0]], ends[inner[:, 1]]),
         "two cells disagree on the ends of their common edge",
     )
-    outer = np.flatnonzero(sides[:, 1] < 0)
+    outer = np.flatnonzero(sides[:, 1] == -1)
     _require(np.array_equal(outer, forest.boundary_edges), "its list of boundary edges is wrong")
-    on_roots = forest.edge_root[outer]
+
+
+def check_conformity(forest: Forest) -> None:
+    """No edge hangs, and ranks list the same edges and vertices for each other, in one order."""
+    team, ends = forest.team, forest.cell_vertices.ravel()[forest.shared_ends]
+    on_roots = forest.edge_root[forest.boundary_edges]
+    hangs = (on_roots < 0) | (forest.roots.edge_sides[on_roots, 1] >= 0)
     _require(
-        (on_roots >= 0).all() and (forest.roots.edge_sides[on_roots, 1] < 0).all(),
+        not team.any(hangs.any()),
         "it does not conform: an edge inside the domain has only one cell",
     )
+    for shared, vertices in (
+        (forest.shared_edges, ends),
+        (forest.shared_vertices, forest.shared_vertices.numbers),
+    ):
+        # First the counts, since a message of the wrong length would be fatal.
+        counts = np.bincount(shared.ranks, minlength=team.size)
+        agree = team.comm.alltoall(counts.tolist()) == counts.tolist()
+        _require(not team.any(not agree), "it does not conform where two ranks meet")
+        points = forest.points[vertices]
+        agree = np.array_equal(shared.swap(points), points)
+        _require(not team.any(not agree), "two ranks disagree on what they share")

@@ -37,14 +37,13 @@ class Locator:
         weights = np.maximum(barycentric(corners[self._root], points), 0.0)
         self._path = paths_to(weights, MAX_LEVEL + 1)
 
-    def locate(self, forest: Forest) -> tuple[np.ndarray, np.ndarray]:
-        """The cell under each point, and the point's barycentric weights in it."""
+    def locate(self, forest: Forest) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Which points lie in this rank's stretch, their cells, and their weights in those."""
         first, last = (np.searchsorted(forest.root, self._root, side) for side in ("left", "right"))
-        cells = np.array(
-            [
-                start + np.searchsorted(forest.path[start:stop], path, "right") - 1
-                for start, stop, path in zip(first, last, self._path, strict=True)
-            ],
-            dtype=np.intp,
-        )
-        return cells, barycentric(forest.corners(cells), self.points)
+        found = []
+        for point, (start, stop, path) in enumerate(zip(first, last, self._path, strict=True)):
+            cell = start + np.searchsorted(forest.path[start:stop], path, "right") - 1
+            if cell >= start and not int(path ^ forest.path[cell]) >> 64 - int(forest.level[cell]):
+                found.append((point, cell))
+        here, cells = np.array(found, dtype=np.intp).reshape(-1, 2).T
+        return here, cells, barycentric(forest.corners(cells), self.points[here])

@@ -45,6 +45,13 @@ class Roots:
         return sorted(tag for tag, edges in self.edge_tags.items() if outer[edges].any())
 
     @cached_property
+    def fans(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where each vertex's cells start in a list, and that list."""
+        corners = self.cell_vertices.ravel()
+        starts = np.concatenate([[0], np.cumsum(np.bincount(corners))])
+        return starts.astype(np.int32), (np.argsort(corners, kind="stable") // 3).astype(np.int32)
+
+    @cached_property
     def fingerprint(self) -> bytes:
         """Equal for equal triangles, however the input numbered them."""
         corners = self.points[self.cell_vertices] + 0.0  # turns -0.0 into 0.0
@@ -64,8 +71,8 @@ def make_roots(
     the points' places in the unit square whose Sierpinski curve guides the order; by default
     that square is the one around the mesh.
     """
-    _check_cells(points, triangles)
-    by_position = np.lexsort(points.T)
+    check_cells(points, triangles)
+    by_position = _by_position(points, triangles)
     renumbered = np.argsort(by_position)
     points, triangles = points[by_position], renumbered[triangles]
     if lattice is None:
@@ -75,16 +82,31 @@ def make_roots(
 
     triangles = _longest_edge_opposite_middle(points, triangles)
     order, triangles = curve_order(guide, triangles, _connect(points, triangles)[2])
-    edge_keys, cell_edges, edge_sides = _connect(points, triangles)
     place = np.argsort(order)
+    return ordered_roots(
+        points,
+        triangles,
+        {tag: place[cells] for tag, cells in cell_tags.items()},
+        {tag: renumbered[pairs] for tag, pairs in edge_tags.items()},
+    )
+
+
+def ordered_roots(
+    points: np.ndarray,
+    triangles: np.ndarray,
+    cell_tags: Mapping[int, np.ndarray],
+    edge_tags: Mapping[int, np.ndarray],
+) -> Roots:
+    """As `make_roots`, for vertices, triangles and corners that are in their order already."""
+    edge_keys, cell_edges, edge_sides = _connect(points, triangles)
     return Roots(
         points=np.ascontiguousarray(points, dtype=np.float64),
         cell_vertices=np.ascontiguousarray(triangles, dtype=np.int32),
         cell_edges=cell_edges.astype(np.int32),
         edge_sides=edge_sides.astype(np.int32),
-        cell_tags={tag: np.sort(place[cells]) for tag, cells in cell_tags.items()},
+        cell_tags={tag: np.sort(cells) for tag, cells in cell_tags.items()},
         edge_tags={
-            tag: np.unique(np.searchsorted(edge_keys, _edge_keys(renumbered[pairs], len(points))))
+            tag: np.unique(np.searchsorted(edge_keys, _edge_keys(pairs, len(points))))
             for tag, pairs in edge_tags.items()
         },
     )
@@ -112,11 +134,20 @@ def rectangle_roots(nx: int, ny: int, box: tuple[float, float, float, float]) ->
     )
 
 
+def _by_position(points: np.ndarray, triangles: np.ndarray) -> np.ndarray:
+    """The order of the vertices. Those that coincide, as along a slit, go by their cells."""
+    centres = np.sort(points[triangles], axis=1).sum(axis=1)
+    first_cell = np.full(len(points), len(triangles))
+    np.minimum.at(first_cell, triangles, np.argsort(np.lexsort(centres.T))[:, None])
+    return np.lexsort((first_cell, *points.T))
+
+
 def _where(point: np.ndarray) -> str:
     return f"({point[0]:.9g}, {point[1]:.9g})"
 
 
-def _check_cells(points: np.ndarray, triangles: np.ndarray) -> None:
+def check_cells(points: np.ndarray, triangles: np.ndarray) -> None:
+    """Raises an InputError for a mesh that cannot give roots."""
     if not 0 < len(triangles) <= MAX_ROOTS:
         raise InputError(
             f"the mesh has {len(triangles):,} triangles; 1 to {MAX_ROOTS:,} are allowed"

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from samoa_fd.forest._forest import Forest
+from samoa_fd.forest._partition import imbalance
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,73 +32,125 @@ class Statistics:
     right_boundary_edges: int
     left_boundary_vertices: int
     right_boundary_vertices: int
+    # Only the rest depends on the ranks, and comparisons leave it out.
+    ranks: int = field(compare=False)
+    imbalance: float = field(compare=False)  # by what share the most cells on a rank pass the mean
+    neighbours: int = field(compare=False)  # the most ranks that one rank shares a vertex with
+    shared_edges: int = field(compare=False)
+    shared_vertices: int = field(compare=False)
+    longest_border: int = field(compare=False)  # the most edges that two ranks share
+    vertex_links: int = field(compare=False)  # pairs of ranks, summed over the shared vertices
 
 
 def count(forest: Forest) -> Statistics:
     """Everything in `Statistics`."""
-    earlier, later = (forest.edge_sides // 3).T
-    crossed = later == earlier + 1
-    outer = forest.boundary_edges
-    edges, vertices = len(earlier), len(forest.points)
-    on_boundary = np.zeros(vertices, dtype=bool)
-    on_boundary[forest.edge_vertices(outer)] = True
+    team, outer, level = forest.team, forest.boundary_edges, forest.level
+    edges, vertices = forest.shared_edges, forest.shared_vertices
+    own_edges, own_vertices = edges.owned(len(forest.edge_root)), vertices.owned(len(forest.points))
 
-    joined = np.zeros(forest.num_cells, dtype=bool)  # to the cell before
-    joined[later[crossed]] = True
-    joined[1:] &= forest.cell_vertices[1:, 0] == forest.cell_vertices[:-1, 2]
-    piece = np.cumsum(~joined) - 1
+    def among(some: np.ndarray) -> np.ndarray:
+        """A mask of the vertices that this rank owns and any rank lists."""
+        listed = np.zeros(len(forest.points), np.uint8)
+        listed[some] = 1
+        vertices.maximise(listed)
+        return (listed > 0) & own_vertices
 
+    curve = _Curve(forest)
     # The curve runs between side 1 and corner 1, which is on its right in an anticlockwise cell.
     apex_right = forest.anticlockwise()
-    corner_right = _corners_on_the_right(forest, apex_right, joined, crossed)
+    corner_right = curve.corners_on_the_right(apex_right)
     cell, side = np.divmod(forest.edge_sides[outer, 0], 3)
-    edges_right = int((apex_right[cell] ^ (side == 1)).sum())
-    left, right = (
-        np.unique(forest.cell_vertices[corners]) for corners in (~corner_right, corner_right)
-    )
+    edges_right = apex_right[cell] ^ (side == 1)
+    on_boundary = among(forest.edge_vertices(outer))
+    masks = {
+        "edges": own_edges,
+        "crossed_edges": curve.crossed & own_edges,
+        "vertices": own_vertices,
+        "boundary_vertices": on_boundary,
+        "left_boundary_edges": ~edges_right,
+        "right_boundary_edges": edges_right,
+        "left_boundary_vertices": on_boundary & among(forest.cell_vertices[~corner_right]),
+        "right_boundary_vertices": on_boundary & among(forest.cell_vertices[corner_right]),
+        "curve_pieces": ~curve.joined[:-1],
+        "shared_edges": edges.ranks > team.rank,
+        "shared_vertices": own_vertices[np.unique(vertices.numbers)],
+        "vertex_links": vertices.ranks > team.rank,
+    }
+    sums = {name: team.sum(int(mask.sum())) for name, mask in masks.items()}
+    boundary_edges = team.sum(len(outer))
     return Statistics(
-        cells=forest.num_cells,
-        edges=edges,
-        inner_edges=edges - len(outer),
-        boundary_edges=len(outer),
-        crossed_edges=int(crossed.sum()),
-        colour_edges=edges - len(outer) - int(crossed.sum()),
-        vertices=vertices,
-        inner_vertices=int((~on_boundary).sum()),
-        boundary_vertices=int(on_boundary.sum()),
-        min_level=int(forest.level.min()),
-        max_level=int(forest.level.max()),
-        curve_pieces=int(piece[-1]) + 1,
-        left_stack_size=_stack_size(forest, piece, ~corner_right),
-        right_stack_size=_stack_size(forest, piece, corner_right),
-        left_boundary_edges=len(outer) - edges_right,
-        right_boundary_edges=edges_right,
-        left_boundary_vertices=int(on_boundary[left].sum()),
-        right_boundary_vertices=int(on_boundary[right].sum()),
+        **sums,
+        cells=int(forest.offsets[-1]),
+        inner_edges=sums["edges"] - boundary_edges,
+        boundary_edges=boundary_edges,
+        colour_edges=sums["edges"] - boundary_edges - sums["crossed_edges"],
+        inner_vertices=sums["vertices"] - sums["boundary_vertices"],
+        min_level=team.min(int(level.min(initial=255))),
+        max_level=team.max(int(level.max(initial=0))),
+        left_stack_size=curve.stack_size(~corner_right),
+        right_stack_size=curve.stack_size(corner_right),
+        ranks=team.size,
+        imbalance=imbalance(np.diff(forest.offsets)),
+        neighbours=team.max(len(vertices.parts)),
+        longest_border=team.max(int(np.bincount(edges.ranks).max(initial=0))),
     )
 
 
-def _corners_on_the_right(
-    forest: Forest, apex_right: np.ndarray, joined: np.ndarray, crossed: np.ndarray
-) -> np.ndarray:
-    """Which corners (cells, 3) lie on the right of the curve.
+class _Curve:
+    """Where the curve crosses edges and where it jumps, also from rank to rank."""
 
-    The two ends of a crossed edge lie on opposite sides. So corners 0 and 2 lie opposite
-    corner 1, unless the curve enters or leaves beside them through side 1.
-    """
-    base = forest.cell_edges[:, 1]
-    earlier = forest.edge_sides[base, 0] // 3 == np.arange(forest.num_cells)
-    enters = crossed[base] & ~earlier & joined
-    leaves = crossed[base] & earlier & np.append(joined[1:], False)
-    return apex_right[:, None] ^ np.column_stack([~enters, np.zeros_like(enters), ~leaves])
+    def __init__(self, forest: Forest) -> None:
+        self._forest, team, shared = forest, forest.team, forest.shared_edges
+        start = forest.offsets[team.rank]
+        # Each edge's two cells, counted from this rank's first; -2 outside the domain.
+        cells = np.where(forest.edge_sides < 0, -2, forest.edge_sides.astype(np.int64) // 3)
+        mine = cells[shared.numbers, 0]
+        cells[shared.numbers] = np.sort([mine, shared.swap(mine + start) - start], axis=0).T
+        self._earlier, later = cells.T
+        self.crossed = later == self._earlier + 1
 
+        # Whether each cell, and the one after the last, goes on from the cell before it.
+        self.joined = np.zeros(forest.num_cells + 1, dtype=bool)
+        self.joined[later[self.crossed]] = True
+        self.joined[1:-1] &= forest.cell_vertices[1:, 0] == forest.cell_vertices[:-1, 2]
+        passage = np.where(shared.ranks < team.rank, 0, 2)
+        at_end = (forest.shared_ends % 3 == passage[:, None]).astype(np.uint8)
+        meets = (at_end & shared.swap(at_end)).any(axis=1)
+        self.joined[later[shared.numbers[self.crossed[shared.numbers] & ~meets]]] = False
+        pieces = np.cumsum(~self.joined[:-1])
+        self._piece = pieces + self._before(pieces[-1:].sum())
 
-def _stack_size(forest: Forest, piece: np.ndarray, on_side: np.ndarray) -> int:
-    """The greatest depth of a stack on which a vertex lies from its first cell to its last."""
-    cells = np.nonzero(on_side)[0]
-    keys = piece[cells] * len(forest.points) + forest.cell_vertices[on_side]
-    first = cells[np.unique(keys, return_index=True)[1]]
-    last = cells[::-1][np.unique(keys[::-1], return_index=True)[1]]
-    size = forest.num_cells + 1
-    change = np.bincount(first, minlength=size) - np.bincount(last + 1, minlength=size)
-    return int(np.cumsum(change).max())
+    def corners_on_the_right(self, apex_right: np.ndarray) -> np.ndarray:
+        """Which corners (cells, 3) lie on the right of the curve.
+
+        The two ends of a crossed edge lie on opposite sides. So corners 0 and 2 lie opposite
+        corner 1, unless the curve enters or leaves beside them through side 1.
+        """
+        base = self._forest.cell_edges[:, 1]
+        earlier = self._earlier[base] == np.arange(len(base))
+        enters = self.crossed[base] & ~earlier & self.joined[:-1]
+        leaves = self.crossed[base] & earlier & self.joined[1:]
+        return apex_right[:, None] ^ np.column_stack([~enters, np.zeros_like(enters), ~leaves])
+
+    def stack_size(self, on_side: np.ndarray) -> int:
+        """The greatest depth of a stack on which a vertex lies from its first cell to its last."""
+        forest, shared = self._forest, self._forest.shared_vertices
+        cells, vertices = np.nonzero(on_side)[0], len(forest.points)
+        keys = self._piece[cells] * vertices + forest.cell_vertices[on_side]
+        stacked, first = np.unique(keys, return_index=True)
+        first, last = cells[first], cells[::-1][np.unique(keys[::-1], return_index=True)[1]]
+
+        # Only a stretch's first and last piece can go on in another.
+        ends = np.concatenate([self._piece[:1], self._piece[-1:], [0, 0]])[:2]
+        is_stacked = np.isin(ends * vertices + shared.numbers[:, None], stacked)
+        theirs = shared.swap(np.where(is_stacked, ends, -1)) * vertices + shared.numbers[:, None]
+        pushed = first[~np.isin(stacked, theirs[shared.ranks < forest.team.rank])]
+        popped = last[~np.isin(stacked, theirs[shared.ranks > forest.team.rank])]
+        size = forest.num_cells + 1
+        change = np.bincount(pushed, minlength=size) - np.bincount(popped + 1, minlength=size)
+        return int(forest.team.max(self._before(change.sum()) + np.cumsum(change).max()))
+
+    def _before(self, number: np.integer) -> int:
+        """The sum over the ranks before this one."""
+        team = self._forest.team
+        return int(team.gather(np.array([number], np.int64))[: team.rank].sum())

@@ -7,46 +7,65 @@ typedef struct {
     int32_t *root;
     uint64_t *path;
     uint8_t *level;
-    int32_t *cell_vertices, *cell_edges, *edge_sides, *edge_root, *boundary_edges;
+    int32_t *cell_vertices, *cell_edges, *edge_sides, *edge_root;
+    int32_t *open_edges; /* those with one cell here: on the boundary, or shared with a rank */
     double *points;
 } Leaves;
 
-/* Decides which edges are cut and which vertices stay, and counts what that makes. */
-void plan(const Leaves *old, const int8_t *marks, uint8_t *cut, uint8_t *stays, int64_t *counts)
+enum { CUTS, BISECTIONS, REMOVED, MERGES }; /* the counts of a plan */
+
+/* Closure: a cell with any side cut must have side 1 cut. Of an edge's two cells, the one that we
+   came from has that already, so the cuts form a chain. */
+static inline void cut_chain(const Leaves *old, int32_t side, uint8_t *cut, int64_t *counts)
 {
     const int32_t *edges = old->cell_edges, *sides = old->edge_sides;
-    const int32_t *corners = old->cell_vertices;
-    const uint8_t *level = old->level;
-    const int64_t cells = old->cells;
-    int64_t cuts = 0, bisections = 0;
-    memset(cut, 0, old->edges);
-    for (int64_t cell = 0; cell < cells; cell++) {
-        if (marks[cell] <= 0) continue;
-        /* Closure: a cell with any side cut must have side 1 cut. Of an edge's two cells, the
-           one that we came from has that already, so the cuts form a chain. */
-        for (int32_t side = 3 * cell + 1; !cut[edges[side]];) {
-            int32_t edge = edges[side];
-            int32_t across = sides[2 * edge] + sides[2 * edge + 1] - side;
-            cut[edge] = 1;
-            cuts++;
-            bisections += across < 0 ? 1 : 2;
-            if (across >= 0) side = across / 3 * 3 + 1;
-        }
+    while (!cut[edges[side]]) {
+        int32_t edge = edges[side], across = sides[2 * edge] + sides[2 * edge + 1] - side;
+        cut[edge] = 1;
+        counts[CUTS]++;
+        counts[BISECTIONS] += across < 0 ? 1 : 2;
+        if (across >= 0) side = across / 3 * 3 + 1;
     }
+}
 
-    /* A vertex goes only if it is the newest of every cell around it, and all of them agree. */
-    memset(stays, 0, old->vertices);
-    for (int64_t cell = 0; cell < cells; cell++) {
+void cut_marked(const Leaves *old, const int8_t *marks, uint8_t *cut, int64_t *counts)
+{
+    for (int64_t cell = 0, cells = old->cells; cell < cells; cell++)
+        if (marks[cell] > 0) cut_chain(old, 3 * cell + 1, cut, counts);
+}
+
+/* Takes up the chains that other ranks have followed to these shared edges. */
+void cut_listed(const Leaves *old, const int32_t *edges, int64_t count, uint8_t *cut,
+                int64_t *counts)
+{
+    for (int64_t i = 0; i < count; i++) {
+        int32_t side = old->edge_sides[2L * edges[i]];
+        cut_chain(old, side, cut, counts);
+        cut_chain(old, side / 3 * 3 + 1, cut, counts);
+    }
+}
+
+/* A vertex goes only if it is the newest of every cell around it, and all of them agree. */
+void find_staying(const Leaves *old, const int8_t *marks, const uint8_t *cut, uint8_t *stays)
+{
+    const int32_t *edges = old->cell_edges, *corners = old->cell_vertices;
+    const uint8_t *level = old->level;
+    for (int64_t cell = 0, cells = old->cells; cell < cells; cell++) {
         const int32_t *vertex = corners + 3 * cell;
         int keeps = marks[cell] >= 0 || level[cell] == 0 || cut[edges[3 * cell + 1]];
         stays[vertex[0]] = stays[vertex[2]] = 1;
         stays[vertex[keeps]] = 1;
     }
+}
+
+void count_merges(const Leaves *old, const uint8_t *stays, int64_t *counts)
+{
+    const int32_t *corners = old->cell_vertices;
     int64_t removed = 0, merged = 0;
     for (int64_t vertex = 0; vertex < old->vertices; vertex++) removed += !stays[vertex];
     if (removed)
-        for (int64_t cell = 0; cell < cells; cell++) merged += !stays[corners[3 * cell + 1]];
-    counts[0] = cuts, counts[1] = bisections, counts[2] = removed, counts[3] = merged / 2;
+        for (int64_t cell = 0; cell < old->cells; cell++) merged += !stays[corners[3 * cell + 1]];
+    counts[REMOVED] = removed, counts[MERGES] = merged / 2;
 }
 
 /* While the new leaves are written, vertices and edges go by names. Old ones keep their numbers as
@@ -138,6 +157,21 @@ static inline int32_t renumber(int32_t *name, int32_t *number_of, int32_t *name_
     return is_new;
 }
 
+/* Needs -1 in all numbers and `edge_sides`. Counts the vertices and edges. */
+static void number_along_curve(Leaves *new, int32_t *vertex_numbers, int32_t *edge_numbers,
+                               int32_t *vertex_names, int32_t *edge_names)
+{
+    int32_t *corners = new->cell_vertices, *edges = new->cell_edges, *sides = new->edge_sides;
+    int32_t vertex = 0, edge = 0;
+    for (int32_t i = 0, count = 3 * new->cells; i < count; i++) {
+        vertex += renumber(corners + i, vertex_numbers, vertex_names, vertex);
+        int32_t is_new = renumber(edges + i, edge_numbers, edge_names, edge);
+        sides[2L * edges[i] + 1 - is_new] = i;
+        edge += is_new;
+    }
+    new->vertices = vertex, new->edges = edge;
+}
+
 static void place_vertices(const Leaves *old, const int32_t *name_of, Leaves *new)
 {
     for (int64_t vertex = 0, count = new->vertices; vertex < count; vertex++) {
@@ -156,10 +190,10 @@ static void place_vertices(const Leaves *old, const int32_t *name_of, Leaves *ne
 static void place_edges(const Leaves *old, const int32_t *name_of, Leaves *new)
 {
     const int64_t edges = old->edges;
-    int32_t *boundary = new->boundary_edges;
+    int32_t *open = new->open_edges;
     for (int64_t edge = 0, count = new->edges; edge < count; edge++) {
         int64_t name = name_of[edge];
-        if (new->edge_sides[2 * edge + 1] < 0) *boundary++ = edge;
+        if (new->edge_sides[2 * edge + 1] < 0) *open++ = edge;
         if (name < 2 * edges)
             new->edge_root[edge] = old->edge_root[name < edges ? name : name - edges];
         else
@@ -175,15 +209,8 @@ void rewrite(const Leaves *old, const uint8_t *cut, const uint8_t *stays, int64_
     write_cells(&(Writer){old, new, cut, origin, 0, 2 * old->edges}, stays);
     memset(numbers, -1, 4 * (old->vertices + 3 * old->edges + bisections));
     memset(new->edge_sides, -1, 8 * new->edges);
-    int32_t *edge_numbers = numbers + old->vertices + old->edges,
-            *edge_names = names + new->vertices + 1;
-    int32_t *corners = new->cell_vertices, *edges = new->cell_edges, *sides = new->edge_sides;
-    for (int32_t i = 0, count = 3 * new->cells, vertex = 0, edge = 0; i < count; i++) {
-        vertex += renumber(corners + i, numbers, names, vertex);
-        int32_t is_new = renumber(edges + i, edge_numbers, edge_names, edge);
-        sides[2L * edges[i] + 1 - is_new] = i;
-        edge += is_new;
-    }
+    int32_t *edge_names = names + new->vertices + 1;
+    number_along_curve(new, numbers, numbers + old->vertices + old->edges, names, edge_names);
     place_vertices(old, names, new);
     place_edges(old, edge_names, new);
 }

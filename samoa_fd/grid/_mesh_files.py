@@ -9,16 +9,28 @@ import firedrake as fd
 from firedrake.petsc import PETSc
 
 from samoa_fd._errors import InputError
+from samoa_fd.forest._forest import Forest
+from samoa_fd.forest._roots import Roots
+from samoa_fd.forest._team import team_of
+from samoa_fd.grid._plex import roots_of
 from samoa_fd.grid._sierpinski import SierpinskiGrid
 
 
 def read_grid(path: Path) -> SierpinskiGrid:
     """The grid whose roots are the triangles in a file that Firedrake can read."""
+    team = team_of(fd.COMM_WORLD)
+    with team.together():  # one rank reads, since a reader that fails would leave the rest waiting
+        roots = _read_roots(path) if team.rank == 0 else None
+    return SierpinskiGrid._of(Forest.of_roots(team.comm.bcast(roots), team))
+
+
+def _read_roots(path: Path) -> Roots:
     if not path.is_file():
         raise InputError(f"there is no file {path}")
     try:
         with tempfile.TemporaryDirectory() as scratch:
-            return SierpinskiGrid(fd.Mesh(str(_plain(path, Path(scratch) / "mesh.msh"))))
+            plain = _plain(path, Path(scratch) / "mesh.msh")
+            return roots_of(fd.Mesh(str(plain), comm=fd.COMM_SELF))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except Exception as error:  # the readers raise anything from AssertionError to PETSc.Error

@@ -5,7 +5,8 @@ This is the only module that uses Firedrake's private names and PyOP2's maps.
 
 from __future__ import annotations
 
-import itertools
+import weakref
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -15,45 +16,50 @@ from firedrake.petsc import PETSc, garbage_cleanup
 from samoa_fd._errors import InputError
 from samoa_fd.forest._forest import Forest
 from samoa_fd.forest._roots import Roots, make_roots
+from samoa_fd.forest._team import Team, team_of
 from samoa_fd.forest._triangles import side_vertices
-
-_CELL_TAGS, _EDGE_TAGS = "Cell Sets", "Face Sets"
+from samoa_fd.grid._dag import CELL_TAGS, EDGE_TAGS, broadcast, global_numbers, plex_of
 
 # Old meshes sit in reference cycles, and PETSc frees their parts only when asked. Asking takes
-# a full garbage collection, which is too slow to do for every mesh.
-_MESHES_PER_CLEANUP = 10
-_meshes_built = itertools.count(1)
-
-
-def require_one_rank(comm: Any) -> None:
-    if comm.size > 1:
-        raise InputError(f"this version runs on one MPI rank, not {comm.size}; leave out mpiexec")
+# a full garbage collection, which is too slow to do for every small mesh.
+_MESHES_PER_CLEANUP, _CELLS_PER_CLEANUP = 10, 500_000  # the cells are those on a rank
+_backlog: weakref.WeakKeyDictionary[Team, float] = weakref.WeakKeyDictionary()
 
 
 def roots_of(mesh: fd.MeshGeometry) -> Roots:
-    """The triangles and tags of a mesh, at its present coordinates."""
+    """The triangles and tags of a mesh, from all its ranks, at its present coordinates."""
     _check_mesh(mesh)
-    plex, closure = mesh.topology_dm, mesh.cell_closure
-    vertices, edges, cells = (plex.getDepthStratum(depth) for depth in range(3))
+    team, plex, own = team_of(mesh.comm), mesh.topology_dm, slice(mesh.cell_set.size)
     # A closure lists a cell's vertices, then the edges opposite them, then the cell.
-    triangles = closure[:, :3] - vertices[0]
-    points = np.empty((vertices[1] - vertices[0], 2))
-    points[triangles] = mesh.coordinates.dat.data_ro.real[_nodes(mesh.coordinates)]
-    edge_ends = np.empty((edges[1] - edges[0], 2), dtype=np.int64)
-    edge_ends[closure[:, 3:6] - edges[0]] = side_vertices(triangles)
-    rows = np.argsort(closure[:, 6])
-    return make_roots(
-        points,
-        triangles,
-        {tag: rows[tagged] for tag, tagged in _tags(plex, _CELL_TAGS, cells).items()},
-        {tag: edge_ends[tagged] for tag, tagged in _tags(plex, _EDGE_TAGS, edges).items()},
+    closure = mesh.cell_closure[own]
+    triangles = global_numbers(plex, team.rank << 40)[closure[:, :3]]
+    corners = mesh.coordinates.dat.data_ro_with_halos.real[_nodes(mesh.coordinates)[own]]
+    shares = team.comm.allgather(
+        (
+            triangles,
+            corners,
+            _tags(plex, CELL_TAGS, closure[:, 6]),
+            _tags(plex, EDGE_TAGS, closure[:, 3:6]),
+        )
     )
+    triangles, corners = (np.concatenate([share[k] for share in shares]) for k in (0, 1))
+    vertices, triangles = np.unique(triangles, return_inverse=True)
+    triangles, points = triangles.reshape(-1, 3), np.empty((len(vertices), 2))
+    points[triangles] = corners
+    tagged: list[dict[int, np.ndarray]] = [{}, {}]
+    for kind, per_cell in enumerate((1, 3)):
+        starts = np.cumsum([0] + [per_cell * len(share[0]) for share in shares[:-1]])
+        parts = [share[2 + kind] for share in shares]
+        for tag in sorted(set().union(*parts)):
+            found = [part[tag] + at for part, at in zip(parts, starts, strict=True) if tag in part]
+            tagged[kind][tag] = np.concatenate(found)
+    ends = side_vertices(triangles).reshape(-1, 2)
+    return make_roots(points, triangles, tagged[0], {t: ends[at] for t, at in tagged[1].items()})
 
 
 def _check_mesh(mesh: Any) -> None:
     if not isinstance(mesh, fd.MeshGeometry):
         raise TypeError(f"the roots must be a Firedrake mesh, not {type(mesh).__name__}")
-    require_one_rank(mesh.comm)
     if mesh.topological_dimension != 2:
         raise InputError(f"the mesh is {mesh.topological_dimension}-D; it must be 2-D triangles")
     if mesh.ufl_cell().cellname != "triangle" or len(mesh.topology.dm_cell_types) > 1:
@@ -70,38 +76,79 @@ def _check_mesh(mesh: Any) -> None:
         )
 
 
-def _tags(plex: PETSc.DMPlex, name: str, span: tuple[int, int]) -> dict[int, np.ndarray]:
-    """Each tag's points within `span`, counted from its start."""
-    if not plex.hasLabel(name):
-        return {}
-    tags = {}
-    for tag in plex.getLabelIdIS(name).indices.tolist():
-        points = plex.getStratumIS(name, tag).indices if plex.getStratumSize(name, tag) else []
-        points = np.array(points, dtype=np.int64)
-        tags[tag] = points[(span[0] <= points) & (points < span[1])] - span[0]
-    return tags
+def _tags(plex: PETSc.DMPlex, name: str, points: np.ndarray) -> dict[int, np.ndarray]:
+    """For each tag, the flat places of the `points` that carry it."""
+    tags = plex.getLabelIdIS(name).indices.tolist() if plex.hasLabel(name) else []
+    return {
+        tag: np.flatnonzero(
+            np.isin(
+                points,
+                plex.getStratumIS(name, tag).indices if plex.getStratumSize(name, tag) else [],
+            )
+        )
+        for tag in tags
+    }
 
 
-def mesh_of(forest: Forest, comm: Any) -> fd.MeshGeometry:
-    """A Firedrake mesh with the forest's cells, in curve order, and its tags."""
-    if next(_meshes_built) % _MESHES_PER_CLEANUP == 0:
-        garbage_cleanup(comm)
-    triangles = forest.turned_anticlockwise(forest.cell_vertices).astype(PETSc.IntType)
-    plex = PETSc.DMPlex().createFromCellList(2, triangles, forest.points.copy(), comm=comm)
-    first_vertex = plex.getDepthStratum(0)[0]
-    for tag in forest.roots.cell_tags:
-        _set_tag(plex, _CELL_TAGS, tag, forest.tagged_cells(tag))
-    for tag in forest.roots.edge_tags:
-        ends = forest.edge_vertices(forest.tagged_edges(tag)) + first_vertex
-        _set_tag(plex, _EDGE_TAGS, tag, np.array([plex.getJoin(pair)[0] for pair in ends]))
-    return fd.Mesh(plex, reorder=False, comm=comm)
+def mesh_of(forest: Forest) -> fd.MeshGeometry:
+    """A Firedrake mesh with the forest's cells, partition and tags.
+
+    Firedrake would order each cell's vertices by numbers that depend on the partition. Here they
+    go by age, so a cell's nodes mean the same on any number of ranks.
+    """
+    comm = forest.team.user_comm
+    _free_old_meshes(forest)
+    plex, closure = plex_of(forest)
+    plex.setName("firedrake_default_topology")
+    numbers = global_numbers(plex, comm.rank << 40)
+    topology = fd.mesh.MeshTopology(
+        plex, plex.getName(), reorder=False, distribution_parameters={"partition": False}, comm=comm
+    )
+    own = closure[:, 6]
+    if topology.sfBC is not None:
+        closure, own = _with_halo(topology, closure, numbers)
+    # Firedrake keeps the order of the plex within each of its three classes of cells.
+    order = topology._dm_renumbering.indices
+    order = order[order < len(closure)]
+    topology.cell_closure = closure[order]
+    mesh = fd.mesh.make_mesh_from_mesh_topology(topology, fd.mesh.DEFAULT_MESH_NAME)
+    mesh.submesh_parent = None
+    topology._samoa_numbering = Numbering(forest, np.argsort(order)[own])
+    return mesh
 
 
-def _set_tag(plex: PETSc.DMPlex, name: str, tag: int, points: np.ndarray) -> None:
-    if not plex.hasLabel(name):
-        plex.createLabel(name)
-    stratum = PETSc.IS().createGeneral(np.sort(points).astype(PETSc.IntType), comm=PETSc.COMM_SELF)
-    plex.getLabel(name).setStratumIS(tag, stratum)
+def _free_old_meshes(forest: Forest) -> None:
+    """It is collective, so each team keeps its own count."""
+    team, backlog = forest.team, _backlog.get(forest.team, 0.0)
+    if backlog >= 1:
+        garbage_cleanup(team.user_comm)
+        backlog = 0.0
+    cells = forest.offsets[-1] / team.size
+    _backlog[team] = backlog + 1 / _MESHES_PER_CLEANUP + cells / _CELLS_PER_CLEANUP
+
+
+def _with_halo(
+    topology: Any, closure: np.ndarray, numbers: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The closures of all cells after Firedrake has grown the halo, and where our own went."""
+    plex = topology.topology_dm
+
+    def moved(values: np.ndarray) -> np.ndarray:
+        return broadcast(topology.sfBC, values, np.empty(plex.getChart()[1], np.int64))
+
+    new_numbers = moved(numbers)
+    points = np.argsort(new_numbers)
+    ascending, cells = new_numbers[points], plex.getHeightStratum(0)[1]
+    grown, column = np.empty((cells, 7), closure.dtype), np.zeros_like(numbers)
+    for k in range(7):
+        column[: len(closure)] = numbers[closure[:, k]]
+        grown[:, k] = points[ascending.searchsorted(moved(column)[:cells])]
+    return grown, points[ascending.searchsorted(numbers[: len(closure)])]
+
+
+def numbering_on(mesh: fd.MeshGeometry) -> Numbering | None:
+    """None unless `mesh_of` built the mesh."""
+    return getattr(mesh.topology, "_samoa_numbering", None)
 
 
 def _nodes(function: fd.Function | fd.Cofunction) -> np.ndarray:
@@ -109,17 +156,14 @@ def _nodes(function: fd.Function | fd.Cofunction) -> np.ndarray:
 
 
 class Numbering:
-    """Moves values between a forest's arrays and the functions on its mesh.
+    """Moves values between a forest's arrays and the functions on its mesh. All is collective.
 
-    A function's nodes come as (cells, nodes of a cell), with cells in curve order. Three nodes
-    follow the cell's corners, or for a trace space the sides opposite them.
+    Values come as (cells, nodes of a cell, ...), for this rank's cells in curve order. In `read`
+    and `write`, three nodes follow the cell's corners, or for a trace space the sides opposite.
     """
 
-    def __init__(self, forest: Forest, mesh: fd.MeshGeometry) -> None:
-        closure = mesh.cell_closure
-        self._rows = np.argsort(closure[:, 6])
-        vertices = closure[self._rows, :3] - mesh.topology_dm.getDepthStratum(0)[0]
-        self._columns = (forest.cell_vertices[:, :, None] == vertices[:, None, :]).argmax(axis=2)
+    def __init__(self, forest: Forest, rows: np.ndarray) -> None:
+        self.forest, self._rows = forest, rows
 
     def write(self, function: fd.Function, values: np.ndarray) -> fd.Function:
         """Sets a DG0, DG1 or trace function from values (cells, 1 or 3, ...).
@@ -129,7 +173,7 @@ class Numbering:
         if weights := _corner_weights(function):
             mean = values.mean(axis=1, keepdims=True)
             values = mean + (weights[0] - weights[1]) * (values - mean)
-        function.dat.data_wo[self._nodes(function)] = values
+        _assign(function, self._by_corner(function), values)
         return function
 
     def read(self, function: fd.Function | fd.Cofunction) -> np.ndarray:
@@ -137,15 +181,41 @@ class Numbering:
 
         For DG1 they are the moments against the corners' barycentric weights.
         """
-        values = function.dat.data_ro.real[self._nodes(function)]
+        values = function.dat.data_ro.real[self._by_corner(function)]
         if weights := _corner_weights(function):
             total = values.sum(axis=1, keepdims=True)
             return weights[1] * total + (weights[0] - weights[1]) * values
         return values
 
-    def _nodes(self, function: fd.Function | fd.Cofunction) -> np.ndarray:
+    def coefficients(self, function: fd.Function | fd.Cofunction) -> np.ndarray:
+        """Each cell's coefficients of any element that is not mixed, in the element's order."""
+        if _is_real(function):
+            return np.tile(function.dat.data_ro, (len(self._rows), 1))
+        return function.dat.data_ro_with_halos[_nodes(function)[self._rows]]
+
+    def set_coefficients(self, function: fd.Function | fd.Cofunction, values: np.ndarray) -> None:
+        if _is_real(function):
+            firsts = self.forest.team.comm.allgather(values[:1])
+            function.dat.data_wo[...] = np.concatenate(firsts)[0]
+        else:
+            _assign(function, _nodes(function)[self._rows], values)
+
+    @cached_property
+    def _columns(self) -> np.ndarray:
+        return self.forest.corners_by_age().argsort(axis=1)
+
+    def _by_corner(self, function: fd.Function | fd.Cofunction) -> np.ndarray:
         nodes = _nodes(function)[self._rows]
         return nodes if nodes.shape[1] == 1 else np.take_along_axis(nodes, self._columns, axis=1)
+
+
+def _assign(function: fd.Function | fd.Cofunction, nodes: np.ndarray, values: np.ndarray) -> None:
+    function.dat.data_wo_with_halos[nodes] = values
+    function.dat.halo_valid = False
+
+
+def _is_real(function: fd.Function | fd.Cofunction) -> bool:
+    return bool(function.ufl_element().family() == "Real")
 
 
 def _corner_weights(function: fd.Function | fd.Cofunction) -> tuple[float, float] | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,10 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from samoa_fd.forest._compiler import Library
 from samoa_fd.forest._forest import Forest
 
+_library = Library(Path(__file__).with_name("pixels.c"))
 _MAX_OUTLINED_CELLS = 200_000  # more outlines than this only blacken the picture
 _MAX_SEPARATE_PLOTS = 8
+_STACKED = 0.5  # height over width, below which the field stands above the grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,39 +29,64 @@ class Picture:
 
 
 def draw_field(path: Path, time: float, forest: Forest, picture: Picture) -> None:
-    """The field, and the grid coloured by level."""
+    """The field, and the grid coloured by level. Ranks share pixels, not cells."""
+    team, (x0, x1, y0, y1) = forest.team, forest.roots.box
+    aspect = (y1 - y0) / (x1 - x0)
+    width = 2600 if aspect < _STACKED else round(min(1400, max(300, 2000 / aspect)))
+    height = round(min(2000, max(300, width * aspect)))
+    pixels = (forest.points - [x0, y0]) * [width / (x1 - x0), height / (y1 - y0)] - 0.5
+    cells, first = np.full((height, width), -1), int(forest.offsets[team.rank])
+    _library.call(
+        "paint", forest.num_cells, forest.cell_vertices, pixels, first, width, height, cells
+    )
+    cells = team.max(cells)
+    own = (first <= cells) & (cells < first + forest.num_cells)
+
+    def image(values: np.ndarray) -> np.ndarray:
+        share = np.zeros(cells.shape)
+        share[own] = values[cells[own] - first]
+        return np.where(cells < 0, np.nan, team.merged(share))
+
+    ground = None if picture.ground is None else image(picture.ground)
+    whole, levels = Picture(picture.label, image(picture.values), ground), image(forest.level)
+    with team.together():
+        if team.rank == 0:
+            _draw_images(path, time, forest, whole, levels, cells)
+
+
+def _draw_images(
+    path: Path, time: float, forest: Forest, picture: Picture, levels: np.ndarray, cells: np.ndarray
+) -> None:
     from matplotlib import colormaps
     from matplotlib.colors import ListedColormap
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
-    from matplotlib.tri import Triangulation
 
-    x0, x1, y0, y1 = forest.roots.box
-    aspect = (y1 - y0) / (x1 - x0)
-    stacked = aspect < 0.5
+    x0, x1, y0, y1 = box = forest.roots.box
+    aspect, count = (y1 - y0) / (x1 - x0), int(forest.offsets[-1])
+    stacked = aspect < _STACKED
     size = (12, max(4.5, 20 * aspect + 2)) if stacked else (14, min(10, 5.4 * aspect + 1))
     figure = Figure(figsize=size, layout="constrained")
     field, grid = figure.subplots(*((2, 1) if stacked else (1, 2)))
-    cells = Triangulation(forest.points[:, 0], forest.points[:, 1], forest.cell_vertices)
 
-    def paint(axes: Any, values: np.ndarray, colours: Any, **style: Any) -> Any:
-        masked = np.ma.masked_invalid(values)
-        return axes.tripcolor(cells, facecolors=masked, cmap=colours, antialiased=False, **style)
-
-    def paler(name: str, start: float, end: float) -> ListedColormap:
-        return ListedColormap(colormaps[name](np.linspace(start, end, 128)))
+    def paint(axes: Any, values: np.ndarray, name: str, start: float, end: float) -> Any:
+        colours = ListedColormap(colormaps[name](np.linspace(start, end, 128)))
+        return axes.imshow(values, colours, origin="lower", extent=box, interpolation="nearest")
 
     hidden = np.isnan(picture.values)
-    if picture.ground is not None and hidden.any():
-        paint(field, np.where(hidden, picture.ground, np.nan), paler("copper_r", 0.1, 0.7))
+    if picture.ground is not None and (hidden & (cells >= 0)).any():
+        paint(field, np.where(hidden, picture.ground, np.nan), "copper_r", 0.1, 0.7)
     if not hidden.all():
-        water = paint(field, picture.values, paler("Blues_r", 0.0, 0.92))
+        water = paint(field, picture.values, "Blues_r", 0.0, 0.92)
         figure.colorbar(water, label=picture.label, shrink=0.85)
-    levels = paint(grid, forest.level.astype(float), paler("YlOrRd", 0.0, 0.6))
-    figure.colorbar(levels, label="level", ticks=MaxNLocator(integer=True), shrink=0.85)
-    if forest.num_cells <= _MAX_OUTLINED_CELLS:
-        grid.triplot(cells, color="black", linewidth=min(0.5, 25 / np.sqrt(forest.num_cells)))
-    for axes, title in ((field, f"t = {time:.6g} s"), (grid, f"{forest.num_cells:,} cells")):
+    painted = paint(grid, levels, "YlOrRd", 0.0, 0.6)
+    figure.colorbar(painted, label="level", ticks=MaxNLocator(integer=True), shrink=0.85)
+    if count <= _MAX_OUTLINED_CELLS:
+        lines = np.zeros((*cells.shape, 4), np.uint8)
+        borders = (cells != np.roll(cells, 1, axis=0)) | (cells != np.roll(cells, 1, axis=1))
+        lines[borders, 3] = 255 * min(1.0, 90 / math.sqrt(count))
+        grid.imshow(lines, origin="lower", extent=box, interpolation="hanning")
+    for axes, title in ((field, f"t = {time:.6g} s"), (grid, f"{count:,} cells")):
         axes.set(title=title, xlabel="x (m)", ylabel="y (m)", xlim=(x0, x1), ylim=(y0, y1))
         axes.set_aspect("equal" if 0.05 <= aspect <= 20 else "auto")
     figure.savefig(path, dpi=130)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import csv
+import io
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +14,7 @@ import numpy as np
 
 from samoa_fd._errors import InputError
 from samoa_fd.io._tables import parse_table
-from samoa_fd.io._text import UNREADABLE, read_lines
+from samoa_fd.io._text import UNREADABLE, read_lines, write_whole
 
 _COLUMNS = {
     "name": ("id", "label", "gauge", "probe", "station"),
@@ -51,18 +53,20 @@ def read_probes(path: Path) -> Probes:
 class ProbeSeries:
     """A CSV file that grows by a row at a time, so that a run that dies keeps its rows."""
 
-    def __init__(self, path: Path, names: Sequence[str]) -> None:
-        self._file = path.open("w", encoding="utf-8", newline="", buffering=1)
+    def __init__(self, path: Path, names: Sequence[str], rows: Sequence[Sequence[float]]) -> None:
+        """Replaces the file by one with these rows: the time, then a value for each name."""
+        text = io.StringIO()
+        csv.writer(text, lineterminator="\n").writerows([["time", *map(_as_text, names)], *rows])
+        write_whole(path, text.getvalue().removesuffix("\n"))
+        self._file = path.open("a", encoding="utf-8", newline="", buffering=1)
         self._writer = csv.writer(self._file, lineterminator="\n")
-        self._writer.writerow(["time", *map(_as_text, names)])
-        self.rows: list[list[float]] = []
 
-    def append(self, time: float, values: np.ndarray) -> None:
-        self.rows.append([time, *values.tolist()])
-        self._writer.writerow(self.rows[-1])
+    def append(self, row: Sequence[float]) -> None:
+        self._writer.writerow(row)
 
     def close(self) -> None:
-        self._file.close()
+        with contextlib.suppress(OSError):  # `append` has raised that already
+            self._file.close()
 
 
 def _as_text(name: str) -> str:

@@ -54,7 +54,11 @@ def read_lines(path: Path) -> list[Line]:
 def write_whole(path: Path, text: str) -> None:
     """Replaces a file in one step, so that a run that dies never leaves half of it."""
     partial = path.with_name(path.name + ".partial")
-    partial.write_text(text + "\n", encoding="utf-8")
+    try:
+        partial.write_text(text + "\n", encoding="utf-8")
+    except OSError as error:
+        partial.unlink(missing_ok=True)
+        raise OSError(error.errno, error.strerror, str(path)) from None
     partial.replace(path)
 
 

@@ -3,16 +3,24 @@
 from __future__ import annotations
 
 import difflib
+import math
 import sys
 import textwrap
+import time
+import traceback
 from collections.abc import Sequence
 from importlib.metadata import entry_points
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from mpi4py import MPI
+
 from samoa_fd._errors import InputError, SimulationError
+from samoa_fd.forest._team import Team, team_of
 from samoa_fd.run import _arguments
+from samoa_fd.run._arguments import Argument
 from samoa_fd.run._options import Option, Settings, is_for_petsc
+from samoa_fd.run._signals import Stopped
 
 if TYPE_CHECKING:
     from samoa_fd.run._simulation import Plugin
@@ -22,57 +30,77 @@ _HELP = ("-help", "--help", "-h")
 
 
 def main() -> int:
-    """The exit status: 0, or 2 for bad input, 1 for a run that failed, 130 if interrupted."""
+    """The exit status: 0, 2 for bad input, 1 for a run that failed, or 128 plus a signal."""
+    team = team_of(MPI.COMM_WORLD)
     try:
-        _dispatch(sys.argv[1:])
+        _dispatch(sys.argv[1:], team)
     except InputError as error:
-        return _fail(2, error)
+        return _fail(team, 2, error)
     except SimulationError as error:
-        return _fail(1, error)
+        return _fail(team, 1, error)
     except OSError as error:
-        return _fail(1, f"the results cannot be written: {error}")
+        return _fail(team, 1, f"the results cannot be written: {error}")
     except MemoryError:
-        return _fail(1, "the memory ran out; lower -samoa_max_level")
+        return _fail(team, 1, "the memory ran out; lower -samoa_max_level")
+    except Stopped as stop:
+        return _fail(team, stop.status, stop, label="")
     except KeyboardInterrupt:
-        return _fail(130, "interrupted")
+        return _fail(team, 130, "interrupted", label="")
+    except Exception:
+        if team.size == 1:
+            raise
+        return _fail(team, 1, traceback.format_exc())
     return 0
 
 
-def _fail(status: int, message: object) -> int:
-    from mpi4py import MPI
-
-    if MPI.COMM_WORLD.rank == 0:
-        print(f"samoa-fd: error: {message}", file=sys.stderr, flush=True)
+def _fail(team: Team, status: int, message: object, label: str = "error: ") -> int:
+    """Says it once. If other ranks know of no error and wait for this one, it ends them too."""
+    all_failed = team.all_arrive()
+    if not all_failed:
+        time.sleep(2 * math.log2(1 + team.rank))  # so that the lowest rank ends the others first
+    if team.rank == 0 or not all_failed:
+        print(f"samoa-fd: {label}{message}", file=sys.stderr, flush=True)
+    if not all_failed:
+        team.user_comm.Abort(status)
     return status
 
 
-def _dispatch(words: Sequence[str]) -> None:
+def _dispatch(words: Sequence[str], team: Team) -> None:
+    def say(text: str) -> None:
+        if team.rank == 0:
+            print(text)
+
     installed = sorted(entry_points(group=_GROUP).names)
     if not words or words[0] in _HELP:
-        print("usage: samoa-fd PLUGIN [options]\n       samoa-fd PLUGIN -help\n\nPlugins:")
-        print(textwrap.indent("\n".join(installed), "  "))
+        say("usage: samoa-fd PLUGIN [options]\n       samoa-fd PLUGIN -help\n\nPlugins:")
+        say(textwrap.indent("\n".join(installed), "  "))
         return
     name, wants_help = words[0], any(word in _HELP for word in words)
-    if name not in installed:
-        near = difflib.get_close_matches(name, installed, n=1)
-        mend = f"did you mean {near[0]}?" if near else f"begin with {' or '.join(installed)}"
-        raise InputError(f"there is no plugin '{name}'; {mend}")
-    arguments = [] if wants_help else _arguments.collect(words[1:])
+    with team.together():
+        if name not in installed:
+            near = difflib.get_close_matches(name, installed, n=1)
+            mend = f"did you mean {near[0]}?" if near else f"begin with {' or '.join(installed)}"
+            raise InputError(f"there is no plugin '{name}'; {mend}")
+        arguments = [] if wants_help else _arguments.collect(words[1:])
     _arguments.start_petsc([argument for argument in arguments if is_for_petsc(argument)])
 
-    from firedrake import COMM_WORLD
-
-    from samoa_fd.grid._plex import require_one_rank
     from samoa_fd.run._common import COMMON_OPTIONS
+    from samoa_fd.run._restart import Restart
     from samoa_fd.run._runner import run
 
-    require_one_rank(COMM_WORLD)
     plugin = _load(name)
     options = [*plugin.options, *COMMON_OPTIONS]
     if wants_help:
-        print(f"usage: samoa-fd {name} [options]\n\n{plugin.description}\n\n{_help(options)}")
-    else:
-        run(name, plugin, _settings(options, arguments))
+        say(f"usage: samoa-fd {name} [options]\n\n{plugin.description}\n\n{_help(options)}")
+        return
+    if team.size > 1 and not plugin.parallel:
+        raise InputError(f"{name} runs on one MPI rank, not {team.size}; leave out mpiexec")
+    arguments, restart = _with_petscs_own(options, arguments), None
+    settings = _settings(options, arguments)
+    if settings["samoa_restart"]:
+        restart = Restart(name, settings, team)
+        settings = _settings(options, restart.arguments(arguments) + arguments)
+    run(name, plugin, settings, restart, team)
 
 
 def _load(name: str) -> Plugin:
@@ -88,15 +116,19 @@ def _load(name: str) -> Plugin:
     return plugin
 
 
-def _settings(options: Sequence[Option], given: Sequence[_arguments.Argument]) -> Settings:
+def _with_petscs_own(options: Sequence[Option], given: Sequence[Argument]) -> list[Argument]:
     from petsc4py import PETSc
 
-    database = PETSc.Options()
     # What PETSc found by itself, in a .petscrc for one, may be meant for other programs.
-    found = _arguments.arguments_in(database, Path(), ".petscrc or PETSC_OPTIONS_YAML")
+    found = _arguments.arguments_in(PETSc.Options(), Path(), ".petscrc or PETSC_OPTIONS_YAML")
     ours = [each for each in found if any(option.matches(each.name) for option in options)]
-    arguments = ours + _arguments.with_yaml(given)
-    settings = Settings(options, arguments)
+    return ours + _arguments.with_yaml(given)
+
+
+def _settings(options: Sequence[Option], arguments: Sequence[Argument]) -> Settings:
+    from petsc4py import PETSc
+
+    settings, database = Settings(options, arguments), PETSc.Options()
     for argument in filter(is_for_petsc, arguments):
         if argument.name == "log_view" and not PETSc.Log.isActive():
             PETSc.Log.begin()

@@ -4,12 +4,30 @@ from __future__ import annotations
 
 import math
 
+from firedrake import COMM_WORLD
+
 from samoa_fd._errors import InputError
+from samoa_fd.forest._exchange import Exchange
 from samoa_fd.forest._forest import MAX_LEVEL
+from samoa_fd.forest._load import LoadEstimator
+from samoa_fd.forest._team import team_of
 from samoa_fd.grid._mesh_files import read_grid
-from samoa_fd.grid._sierpinski import SierpinskiGrid
+from samoa_fd.grid._sierpinski import SierpinskiGrid, forest_of
+from samoa_fd.io._fields import Field, as_field
 from samoa_fd.io._raster import Box
-from samoa_fd.run._options import Option, Settings, box, flag, integer, number, path, several
+from samoa_fd.run._balancing import Balancing
+from samoa_fd.run._options import (
+    Option,
+    Settings,
+    box,
+    choice,
+    field,
+    flag,
+    integer,
+    number,
+    path,
+    several,
+)
 
 _LEVEL = integer(0, MAX_LEVEL)
 _CHOSEN = "the plugin chooses"
@@ -54,7 +72,52 @@ COMMON_OPTIONS = (
         absent="the last only",
     ),
     Option("samoa_overwrite", flag, "Replace earlier results in the output folder", "false"),
+    Option(
+        "samoa_checkpoint_interval",
+        number(positive=True),
+        "Time between checkpoints",
+        unit="s",
+        absent="at the end and on SIGTERM only",
+    ),
+    Option("samoa_restart", path, "Go on from the newest checkpoint in this output folder"),
+    Option(
+        "samoa_sync",
+        choice(*Exchange.SYNCHRONISATIONS),
+        "How ranks exchange ghosts: staggered, concurrent or pipelined",
+        Exchange.DEFAULT,
+    ),
+    Option(
+        "samoa_balance_threshold",
+        number(0),
+        "Rebalance when a rank's load passes the mean by this share",
+        str(Balancing.threshold),
+    ),
+    Option("samoa_weights", field, "Field: the cost of a cell", absent="the plugin's costs"),
+    Option(
+        "samoa_load",
+        several(number(0), "cell,edge"),
+        "The load per cell of cost 1, and per edge that bounds a rank's stretch",
+        "1,0",
+    ),
 )
+
+
+def read_field(settings: Settings, name: str) -> Field:
+    """The field that an option gives. If its file fails on one rank, it does on all."""
+    with team_of(COMM_WORLD).together():
+        result = as_field(settings[name], settings.label(name))
+    return result
+
+
+def chosen_balancing(settings: Settings, grid: SierpinskiGrid) -> Balancing:
+    weights = settings["samoa_weights"] and read_field(settings, "samoa_weights")
+    with settings.blaming("samoa_load"):
+        estimator = LoadEstimator(*settings["samoa_load"])
+    return Balancing(
+        threshold=settings["samoa_balance_threshold"],
+        weights=weights and weights.over(forest_of(grid).roots),
+        estimator=estimator,
+    )
 
 
 def root_grid(settings: Settings, extent: Box | None = None) -> SierpinskiGrid:

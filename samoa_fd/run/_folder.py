@@ -12,12 +12,30 @@ SUMMARY, PROBES, SNAPSHOTS = "summary.json", "probes.csv", "solution.pvd"
 FIELD_PICTURE, PROBES_PICTURE = "solution.png", "probes.png"
 
 _OPTION = "samoa_output_dir"
+_SNAPSHOT = re.compile(r"solution_(\d{5,})(?:(?:_\d+)?\.vtu|\.pvtu)")
+_CHECKPOINT = re.compile(r"checkpoint_(\d{9,})\.h5")
+
+
+def checkpoint_at(folder: Path, steps: int) -> Path:
+    return folder / f"checkpoint_{steps:09d}.h5"
+
+
+def checkpoints_in(folder: Path) -> list[Path]:
+    """From the oldest to the newest."""
+    found = {
+        int(m[1]): file for file in folder.iterdir() if (m := _CHECKPOINT.fullmatch(file.name))
+    }
+    return [found[steps] for steps in sorted(found)]
 
 
 def _results_in(folder: Path) -> list[Path]:
     names = (SUMMARY, PROBES, SNAPSHOTS, FIELD_PICTURE, PROBES_PICTURE)
-    files = folder.iterdir() if folder.is_dir() else []
-    return [f for f in files if f.name in names or re.fullmatch(r"solution_\d{5,}\.vtu", f.name)]
+    files = sorted(folder.iterdir()) if folder.is_dir() else []
+    return [
+        file
+        for file in files
+        if file.name in names or _SNAPSHOT.fullmatch(file.name) or _CHECKPOINT.fullmatch(file.name)
+    ]
 
 
 def check_folder(settings: Settings) -> None:
@@ -50,13 +68,28 @@ def claim_folder(settings: Settings) -> Path:
         if folder is None:
             folder = settings[_OPTION] = _new_numbered_folder()
         folder.mkdir(parents=True, exist_ok=True)
-        for file in _results_in(folder):
+        for file in _results_in(folder) + _half_written(folder):
             file.unlink()
     except OSError as error:
         raise settings.error(
             _OPTION, f"{error.filename} cannot be written ({error.strerror}); choose another folder"
         ) from None
     return Path(folder)
+
+
+def reopen_folder(folder: Path, snapshots: int) -> Path:
+    """Removes what a killed run wrote after its checkpoint, which kept that many snapshots."""
+    for file in folder.iterdir():
+        later = (match := _SNAPSHOT.fullmatch(file.name)) and int(match[1]) >= snapshots
+        if later or (file.name == SNAPSHOTS and not snapshots):
+            file.unlink()
+    for file in _half_written(folder):
+        file.unlink()
+    return folder
+
+
+def _half_written(folder: Path) -> list[Path]:
+    return [file for file in folder.glob("*.partial") if _CHECKPOINT.fullmatch(file.stem)]
 
 
 def _new_numbered_folder() -> Path:

@@ -8,6 +8,7 @@ from time import perf_counter
 
 from tqdm import tqdm
 
+from samoa_fd.grid._sierpinski import forest_of
 from samoa_fd.run._simulation import Simulation
 
 _BAR_SECONDS = 0.1
@@ -23,13 +24,16 @@ class Progress:
         self._shown_at = perf_counter()
         self._tenths = 0
         self._bar = None
-        if sys.stderr.isatty():
+        self._speaks = forest_of(simulation.grid).team.rank == 0
+        if self._speaks and sys.stderr.isatty():
             # tqdm draws nothing on a terminal that does not know its size, as in some containers.
             columns, rows = shutil.get_terminal_size()
             layout = "{percentage:3.0f}%|{bar}| {desc}, {remaining} left"
             self._bar = tqdm(total=1, bar_format=layout, ncols=columns, nrows=rows)
 
     def update(self) -> None:
+        if not self._speaks:
+            return
         simulation, (end_time, max_steps) = self._simulation, self._limits
         done = min(1.0, max(simulation.time / end_time, simulation.steps / max_steps))
         wait = _LINE_SECONDS if self._bar is None else _BAR_SECONDS

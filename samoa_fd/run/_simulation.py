@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from time import perf_counter
 from typing import Any
 
@@ -14,10 +16,19 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from samoa_fd._errors import InputError
+from samoa_fd.forest import _events
 from samoa_fd.forest._locate import Locator
-from samoa_fd.grid._sierpinski import SierpinskiGrid, forest_of
+from samoa_fd.forest._partition import cells_moved, imbalance
+from samoa_fd.grid._sierpinski import SierpinskiGrid, forest_of, with_forest
+from samoa_fd.io._checkpoint import Checkpoint, open_checkpoint, write_checkpoint
 from samoa_fd.io._pictures import Picture
+from samoa_fd.run._balancing import Balancing, cell_loads
 from samoa_fd.run._options import Option, Settings
+
+_COUNTERS = ("time", "steps", "cell_updates", "cells_max", "inflow")
+# Weighing costs a pass over the cells. These are the steps from one time to the next, where the
+# grid has adapted between them and where it has not.
+_WEIGH_ADAPTED, _WEIGH_FIXED = 4, 20
 
 
 class Clock:
@@ -37,13 +48,23 @@ class Clock:
             self.seconds[phase] += perf_counter() - start
 
 
+@dataclass(frozen=True, eq=False)
+class State:
+    """All that a simulation needs to go on, on any ranks."""
+
+    arrays: Mapping[str, np.ndarray]  # (cells, ...), for this rank's cells in curve order
+    scalars: Mapping[str, Any]  # the same on all ranks, and such that JSON can hold them
+
+
 class Simulation(ABC):
     """A solution that moves through time on a grid that follows it.
 
-    Subclasses supply the abstract methods; scripts call `step`, `advance` and `probe`.
+    Subclasses supply the abstract methods; scripts call `step`, `advance` and `probe`. On several
+    ranks all methods are collective, and attributes are the same everywhere.
     """
 
     main_field = "u"  # what the probes record, as plots label it
+    balancing = Balancing()
 
     def __init__(self, grid: SierpinskiGrid, adapt_every: int) -> None:
         self.grid = grid
@@ -55,6 +76,8 @@ class Simulation(ABC):
         self.inflow = 0.0  # the mass that has come in through boundaries and sources
         self._clock = Clock()
         self._locator: Locator | None = None
+        self._weighed_at = -math.inf  # in steps
+        self._balances = {"count": 0, "cells_moved": 0, "imbalance_after": 0.0}
 
     @abstractmethod
     def take_step(self, until: float) -> None:
@@ -70,7 +93,7 @@ class Simulation(ABC):
 
     @abstractmethod
     def values_at(self, points: np.ndarray, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The main field at points, which lie in `cells` at the barycentric `weights`."""
+        """The main field at points in this rank's `cells`, at the barycentric `weights`."""
 
     @abstractmethod
     def snapshot(self) -> Mapping[str, np.ndarray]:
@@ -84,13 +107,29 @@ class Simulation(ABC):
         """The plugin's own entries in `summary.json`."""
         return {}
 
+    def export_state(self) -> State:
+        """With `import_state`, this gives a plugin checkpoints and load balancing."""
+        raise InputError(f"{type(self).__name__} cannot be saved: it has no export_state method")
+
+    def import_state(self, grid: SierpinskiGrid, state: State) -> None:
+        """Takes up a grid and an exported state. Raises an InputError if they do not suit."""
+        raise InputError(f"{type(self).__name__} cannot be loaded: it has no import_state method")
+
+    def cell_costs(self) -> np.ndarray | None:
+        """The time that each of this rank's cells takes, in any unit, unless they are alike."""
+        return None
+
     def step(self, until: float = math.inf) -> None:
-        """Adapts if that is due, then takes one step that does not pass the time `until`."""
+        """Adapts and balances if due, then takes one step that does not pass the time `until`."""
         if not until > self.time:
             raise InputError(f"cannot step until time {until}: it is {self.time} already")
-        if self.adapt_every and self.steps and self.steps % self.adapt_every == 0:
+        if adapts := self.adapt_every and self.steps and self.steps % self.adapt_every == 0:
             with self._clock.timing("adapt"):
                 self.adapt()
+        pause = _WEIGH_ADAPTED if adapts else _WEIGH_FIXED
+        if forest_of(self.grid).team.size > 1 and self.steps >= self._weighed_at + pause:
+            with self._clock.timing("adapt"), _events.BALANCE:
+                self._balance()
         with self._clock.timing("step"):
             self.take_step(float(until))
         self.steps += 1
@@ -112,13 +151,81 @@ class Simulation(ABC):
         forest = forest_of(self.grid)
         if self._locator is None or not np.array_equal(self._locator.points, positions):
             self._locator = Locator(forest.roots, positions)
-        return self.values_at(positions, *self._locator.locate(forest))
+        here, cells, weights = self._locator.locate(forest)
+        values = np.zeros(len(positions))
+        with forest.team.together():
+            if len(here):
+                values[here] = self.values_at(positions[here], cells, weights)
+        return forest.team.merged(values)
+
+    def save_checkpoint(self, path: str | os.PathLike[str]) -> None:
+        """Writes the grid, the state and the time, replacing any file of that name in one step."""
+        self._write(Path(path), None, {})
+
+    def load_checkpoint(self, path: str | os.PathLike[str]) -> None:
+        """Goes on from a checkpoint of a simulation that was built alike, on any ranks."""
+        with open_checkpoint(Path(path), forest_of(self.grid).team) as checkpoint:
+            self._read(checkpoint)
+
+    def _has_state(self) -> bool:
+        return type(self).export_state is not Simulation.export_state
+
+    def _balance(self) -> None:
+        self._weighed_at, old = self.steps, forest_of(self.grid)
+        if not self._has_state():
+            return
+        loads = cell_loads(self.balancing, old, self.time, self.cell_costs())
+        if (new := old.balanced(loads, self.balancing.threshold)) is old:
+            return
+        state = self.export_state()
+        arrays = {name: old.carried(values, new) for name, values in state.arrays.items()}
+        self.import_state(with_forest(self.grid, new), State(arrays, state.scalars))
+        left = imbalance(old.team.gather(old.carried(loads, new).sum(keepdims=True)))
+        self._balances["count"] += 1
+        self._balances["cells_moved"] += cells_moved(old.offsets, new.offsets)
+        self._balances["imbalance_after"] = max(self._balances["imbalance_after"], left)
+
+    def _write(self, path: Path, run: object, whole: Mapping[str, np.ndarray]) -> None:
+        state = self.export_state()
+        header = {
+            "arrays": list(state.arrays),
+            "scalars": dict(state.scalars),
+            "counters": {name: getattr(self, name) for name in _COUNTERS},
+            "balances": self._balances,
+            "run": run,
+        }
+        by_cell = {f"arrays/{index}": each for index, each in enumerate(state.arrays.values())}
+        write_checkpoint(path, forest_of(self.grid), header, whole, by_cell)
+
+    def _read(self, checkpoint: Checkpoint) -> None:
+        """If the checkpoint does not suit, nothing changes."""
+        file, header, grid, own = checkpoint.file, checkpoint.header, self.grid, self.export_state()
+        if own.arrays.keys().isdisjoint(header.get("arrays", ())):
+            raise InputError(f"{file.path} holds no state of a {type(self).__name__}")
+        forest = checkpoint.forest(forest_of(grid).roots)
+        arrays = {
+            name: file.spread(f"arrays/{index}", forest.offsets)
+            for index, name in enumerate(header["arrays"])
+        }
+        own = State({name: values.copy() for name, values in own.arrays.items()}, own.scalars)
+        try:
+            self.import_state(with_forest(grid, forest), State(arrays, header["scalars"]))
+        except InputError as error:
+            self.import_state(grid, own)
+            raise InputError(f"{file.path}: {error}") from None
+        for name in _COUNTERS:
+            setattr(self, name, header["counters"][name])
+        self._balances, self._weighed_at = header["balances"], -math.inf
 
 
 @dataclass(frozen=True, kw_only=True)
 class Plugin:
-    """What an entry point in the group `samoa_fd.plugins` names."""
+    """What an entry point in the group `samoa_fd.plugins` names.
+
+    `parallel` says that its simulation works on several ranks; otherwise they are refused.
+    """
 
     description: str
     options: Sequence[Option]
     build: Callable[[Settings], Simulation]
+    parallel: bool = False

@@ -1,0 +1,62 @@
+"""What the benchmarks share: runs in processes of their own, and figures held against targets."""
+
+import json
+import math
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+_missed = []
+
+
+def dam_break_at(least, most):
+    """The options of the dam break between two levels."""
+    return [
+        *("-samoa_box", "-500,500,-500,500", "-samoa_roots", "1,1", "-samoa_end_time", "8"),
+        *("-sw_bed", "-10", "-sw_surface", "where(hypot(x, y) < 100, 10, 0)", "-samoa_degree", "0"),
+        *("-samoa_min_level", str(least), "-samoa_max_level", str(most)),
+    ]
+
+
+def output_of(*command, cwd=None):
+    one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    done = subprocess.run(command, cwd=cwd, env=one_thread, capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(f"{command[0]} failed:\n{done.stderr[-3000:]}")
+    return done.stdout
+
+
+def python_on(ranks):
+    return ["mpiexec", "-n", str(ranks), sys.executable] if ranks else [sys.executable]
+
+
+def run_samoa(folder, *options, ranks=None):
+    """The summary, in which `seconds` are those of stepping and adapting."""
+    command = *python_on(ranks), "-m", "samoa_fd", "shallow_water"
+    output_of(*command, *options, "-samoa_output_dir", folder, "-samoa_overwrite")
+    summary = json.loads((folder / "summary.json").read_text())
+    summary["seconds"] = summary["seconds"]["step"] + summary["seconds"]["adapt"]
+    return summary
+
+
+def report(what, value, least=-math.inf, most=math.inf):
+    limits = (("at least", least), ("at most", most))
+    bounds = [f"{word} {bound:g}" for word, bound in limits if math.isfinite(bound)]
+    verdict = "" if least <= value <= most else "  MISSED"
+    print(f"  {what:<52}{value:>10.6g}   {', '.join(bounds)}{verdict}", flush=True)
+    if verdict:
+        _missed.append(what)
+
+
+def run_cases(functions, usage):
+    """Runs those that the command line names, or all. The exit status is 1 if one misses."""
+    cases = {function.__name__: function for function in functions}
+    names = sys.argv[1:] or list(cases)
+    if not set(names) <= set(cases):
+        sys.exit(usage)
+    for name in names:
+        with tempfile.TemporaryDirectory() as scratch:
+            cases[name](Path(scratch))
+    sys.exit(bool(_missed))

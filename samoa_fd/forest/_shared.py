@@ -1,0 +1,58 @@
+"""The edges or vertices that a rank shares with others, and swapping values on them."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+from mpi4py import MPI
+
+from samoa_fd.forest import _events
+from samoa_fd.forest._team import Team
+
+
+class Shared:
+    """A list with one entry for each edge or vertex and each other rank that has it too.
+
+    Two ranks list what they share in the same order, so a message needs no index.
+    """
+
+    def __init__(self, team: Team, links: np.ndarray) -> None:
+        self._team = team
+        self.ranks, self.numbers = np.ascontiguousarray(links.T)
+        self.parts = parts_by_rank(self.ranks)
+
+    def swap(self, values: np.ndarray) -> np.ndarray:
+        """For one row of values for each entry, the other rank's. Neighbours call it together."""
+        theirs = np.empty(values.shape, values.dtype)
+        if self.parts:
+            with _events.EXCHANGE:
+                comm, values = self._team.comm, np.ascontiguousarray(values)
+                MPI.Request.Waitall(
+                    [comm.Irecv(theirs[part], rank) for rank, part in self.parts.items()]
+                    + [comm.Isend(values[part], rank) for rank, part in self.parts.items()]
+                )
+        return theirs
+
+    def maximise(self, values: np.ndarray) -> None:
+        """Raises values, given for all edges or vertices, to the greatest that any rank has."""
+        if not self.parts:
+            return
+        theirs = self.swap(values.take(self.numbers, axis=0))
+        for part in self.parts.values():
+            numbers = self.numbers[part]
+            values[numbers] = np.maximum(values.take(numbers, axis=0), theirs[part])
+
+    def owned(self, count: int) -> np.ndarray:
+        """A mask of all `count` edges or vertices, for those that no lower rank has."""
+        mask = np.ones(count, dtype=bool)
+        mask[self.numbers[self.ranks < self._team.rank]] = False
+        return mask
+
+
+def parts_by_rank(ranks: np.ndarray) -> dict[int, slice]:
+    """Where each rank stands in a sorted list."""
+    if not len(ranks):
+        return {}
+    bounds = [0, *(np.flatnonzero(ranks[1:] != ranks[:-1]) + 1).tolist(), len(ranks)]
+    return {int(ranks[start]): slice(start, stop) for start, stop in itertools.pairwise(bounds)}

@@ -1,0 +1,115 @@
+"""Probe rows, snapshots and checkpoints at their times, and pictures at the end."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from samoa_fd.grid._sierpinski import forest_of
+from samoa_fd.io._paraview import ParaViewSeries
+from samoa_fd.io._pictures import draw_field, draw_series
+from samoa_fd.io._probes import Probes, ProbeSeries
+from samoa_fd.run import _folder
+from samoa_fd.run._options import Settings
+from samoa_fd.run._restart import History, write_run
+from samoa_fd.run._simulation import Simulation
+
+
+class _Schedule:
+    """The multiples of an interval from a time on; every step if the interval is 0."""
+
+    def __init__(self, interval: float, start: float) -> None:
+        self._interval = interval
+        self._count = max(0, math.floor(start / interval) - 1) if interval else 0
+        while self.next < start:
+            self._count += 1
+
+    @property
+    def next(self) -> float:
+        # Rounded, so that three times 0.1 is the 0.3 that an end time would be.
+        return float(f"{self._count * self._interval:.15g}") if self._interval else math.inf
+
+    def is_due(self, time: float) -> bool:
+        """Whether `time` is the next on the schedule, which then moves on."""
+        if self._interval and time < self.next:
+            return False
+        self._count += 1
+        return True
+
+
+class Recorder:
+    """Writes a run's results, going on from its `history`. All ranks call each method."""
+
+    def __init__(
+        self,
+        simulation: Simulation,
+        settings: Settings,
+        probes: Probes | None,
+        folder: Path,
+        history: History,
+    ) -> None:
+        self._simulation, self._settings, self._folder = simulation, settings, folder
+        self._team, self._probes, self._history = forest_of(simulation.grid).team, probes, history
+        self._series = None
+        with self._team.together():
+            if probes and self._team.rank == 0:
+                self._series = ProbeSeries(folder / _folder.PROBES, probes.names, history.rows)
+        self._snapshots = ParaViewSeries(folder / _folder.SNAPSHOTS, self._team, history.snapshots)
+        self._snapshot_interval = settings["samoa_output_interval"]
+        self._checkpoint_interval = settings["samoa_checkpoint_interval"]
+        self._probe_times, self._snapshot_times, self._checkpoint_times = (
+            _Schedule(interval or 0, simulation.time)
+            for interval in (
+                probes and settings["samoa_probe_interval"],
+                self._snapshot_interval,
+                self._checkpoint_interval,
+            )
+        )
+
+    @property
+    def next_time(self) -> float:
+        return min(self._probe_times.next, self._snapshot_times.next, self._checkpoint_times.next)
+
+    def record(self, last: bool, stopping: bool) -> None:
+        """A run that is `stopping` before its end only adds a checkpoint."""
+        simulation, time, snapshots = self._simulation, self._simulation.time, self._snapshots
+        if self._probe_times.is_due(time):
+            self._probe()
+        scheduled = self._snapshot_times.is_due(time) and self._snapshot_interval
+        if (scheduled or (last and self._snapshot_interval != 0)) and snapshots.last_time != time:
+            snapshots.write(time, forest_of(simulation.grid), simulation.snapshot())
+        scheduled = self._checkpoint_times.is_due(time) and self._checkpoint_interval
+        if (scheduled or last or stopping) and simulation._has_state():
+            self._history.snapshots = snapshots.entries
+            write_run(self._folder, simulation, self._settings, self._history)
+        if last:  # after the checkpoint, since a run that went on would not have this row
+            self._probe()
+
+    def draw(self) -> None:
+        simulation, folder = self._simulation, self._folder
+        if self._snapshot_interval == 0:
+            return
+        forest = forest_of(simulation.grid)
+        draw_field(folder / _folder.FIELD_PICTURE, simulation.time, forest, simulation.picture())
+        with self._team.together():
+            if self._probes and self._series:
+                rows, names = np.array(self._history.rows), self._probes.names
+                draw_series(folder / _folder.PROBES_PICTURE, simulation.main_field, names, rows)
+
+    def close(self) -> None:
+        """One rank may call this alone."""
+        if self._series:
+            self._series.close()
+
+    def _probe(self) -> None:
+        rows, time = self._history.rows, self._simulation.time
+        if not self._probes or (rows and rows[-1][0] == time):
+            return
+        rows.append([time, *self._simulation.probe(self._probes.points).tolist()])
+        if self._team.rank:
+            del rows[:-1]
+        with self._team.together():
+            if self._series:
+                self._series.append(rows[-1])
