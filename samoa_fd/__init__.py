@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from samoa_fd.forest._load import LoadEstimator
     from samoa_fd.grid._sierpinski import SierpinskiGrid
     from samoa_fd.io._saving import load, save
+    from samoa_fd.migration._migrate import carry, migrate
+    from samoa_fd.migration._two_grids import assemble_on_overlay, overlay
     from samoa_fd.run._balancing import Balancing
 
 __all__ = [
@@ -19,7 +21,11 @@ __all__ = [
     "LoadEstimator",
     "SierpinskiGrid",
     "SimulationError",
+    "assemble_on_overlay",
+    "carry",
     "load",
+    "migrate",
+    "overlay",
     "save",
 ]
 
@@ -27,7 +33,11 @@ _HOMES = {
     "Balancing": "run._balancing",
     "LoadEstimator": "forest._load",
     "SierpinskiGrid": "grid._sierpinski",
+    "assemble_on_overlay": "migration._two_grids",
+    "carry": "migration._migrate",
     "load": "io._saving",
+    "migrate": "migration._migrate",
+    "overlay": "migration._two_grids",
     "save": "io._saving",
 }
 

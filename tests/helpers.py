@@ -112,3 +112,36 @@ def no_room_beyond(size):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
         signal.signal(signal.SIGXFSZ, handler)
+
+
+def unrelated_grids(mesh, rng, rounds=3):
+    roots = SierpinskiGrid(mesh)
+    return [randomly_adapted(roots.refined(1), rng, rounds) for _ in range(2)]
+
+
+def noise(space, seed=0):
+    """A Function with coefficients between 1 and 2."""
+    function = fd.Function(space, name="noise")
+    for part in function.subfunctions:
+        rank = 0 if part.ufl_element().family() == "Real" else space.mesh().comm.rank
+        values = part.dat.data_wo
+        values[...] = np.random.default_rng([seed, rank]).uniform(1, 2, values.shape)
+    return function
+
+
+def integrals_of(expression):
+    """One for each component."""
+    shape = expression.ufl_shape
+    return np.array(
+        [fd.assemble((expression[i] if i else expression) * fd.dx) for i in np.ndindex(shape)]
+    )
+
+
+def distance(a, b):
+    """Between the coefficients of two Functions in one space, over the greatest of them."""
+    pairs = [
+        (p.dat.data_ro, q.dat.data_ro) for p, q in zip(a.subfunctions, b.subfunctions, strict=True)
+    ]
+    local = [(np.abs(p - q).max(initial=0), np.abs(q).max(initial=0)) for p, q in pairs]
+    gap, size = np.max(a.comm.allgather(local), axis=(0, 1))
+    return gap / size

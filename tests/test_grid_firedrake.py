@@ -59,7 +59,6 @@ def test_gmsh_meshes_keep_their_tags_and_return_to_their_roots(name, data, rng):
     [
         ("broken_rogue_point", "stray"),
         ("mixed_cell_unit_square", "quadrilaterals"),
-        ("p2d", "periodic"),
     ],
 )
 def test_faulty_gmsh_meshes_are_refused(name, cause, data):
@@ -169,7 +168,8 @@ def curved():
         (lambda: fd.UnitCubeMesh(1, 1, 1), "3-D"),
         (lambda: fd.UnitIntervalMesh(3), "1-D"),
         (lambda: fd.UnitIcosahedralSphereMesh(0), "surface in 3-D"),
-        (lambda: fd.PeriodicUnitSquareMesh(4, 4), "periodic"),
+        (lambda: fd.PeriodicUnitSquareMesh(1, 4, direction="x"), "three cells wide"),
+        (lambda: fd.PeriodicUnitSquareMesh(2, 2), "three cells wide"),
         (curved, "curved"),
         (lambda: mesh_from([(0, 0), (1, 0), (2, 0), (1, 1)], [(0, 1, 2), (0, 1, 3)]), "zero area"),
         (lambda: mesh_from([(0, 0), (1, 0), (np.nan, 1)], [(0, 1, 2)]), "NaN"),

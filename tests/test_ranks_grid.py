@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from helpers import gathered, marks_on, mesh_from, randomly_adapted, square, stretch
 
-from samoa_fd import InputError, LoadEstimator, SierpinskiGrid
+from samoa_fd import InputError, LoadEstimator, SierpinskiGrid, migrate
 from samoa_fd.forest._team import Team, team_of
 from samoa_fd.toolkit import forest_of, function_on
 
@@ -135,10 +135,8 @@ def test_fields_move_along_to_a_balanced_grid(rng):
         both.sub(1).interpolate(fd.exp(x - y))
         return both
 
-    difference = other.receive(fields(grid.mesh)) - fields(other.mesh)
+    difference = migrate(fields(grid.mesh), other) - fields(other.mesh)
     assert fd.assemble(fd.inner(difference, difference) * fd.dx) < 1e-26
-    with pytest.raises(InputError, match="other cells"):
-        grid.refined(1).receive(grid.levels())
 
 
 def integrals(mesh):

@@ -199,8 +199,8 @@ def test_leaves_that_make_no_grid_are_refused(level, path, cause, shared_path):
             "path": np.uint64(path) << 63,
             "level": np.uint8(level),
         }
-        partition = dataclasses.replace(forest._partition, offsets=np.array([0, 3]))
-        forged = dataclasses.replace(forest, **keys, _partition=partition)
+        partition = dataclasses.replace(forest.partition, offsets=np.array([0, 3]))
+        forged = dataclasses.replace(forest, **keys, partition=partition)
         write_checkpoint(shared_path / "a.h5", forged, {}, {}, {})
     WORLD.barrier()
     with pytest.raises(sfd.InputError, match=cause):

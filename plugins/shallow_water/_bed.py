@@ -74,7 +74,7 @@ class Bed:
 
     def _grow_top(self, forest: Forest) -> _Tiles:
         roots, found = forest.roots, []
-        corners, area = roots.points[roots.cell_vertices], np.abs(roots.signed_areas)
+        corners, area = roots.corners(), np.abs(roots.signed_areas)
         root, path, node = (
             np.arange(len(area)),
             np.zeros(len(area), np.uint64),

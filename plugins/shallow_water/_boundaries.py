@@ -66,7 +66,7 @@ class Boundaries:
         forest = work.forest
         for tag, on_side in self._root_edges.items():
             rows = np.flatnonzero(on_side[forest.edge_root[forest.boundary_edges]])
-            points = forest.points[forest.edge_vertices(forest.boundary_edges[rows])].mean(axis=1)
+            points = forest.edge_middles(forest.boundary_edges[rows])
             surface = self._initial.surface(points)
             work.outside[rows, KIND] = OPEN
             work.outside[rows, STILL] = surface - work.bed.datum
@@ -96,6 +96,15 @@ class Boundaries:
             self._work.outside[rows, KIND] = self._wave_kind
             self._work.outside[rows, WAVE] = highest
         return float(self._work.forest.team.max(self._work.call("boundary_rate")))
+
+    def highest_wave(self) -> str:
+        """In words, where the water that `rate` has just seen stands highest."""
+        work, highest = self._work, (-np.inf, 0.0, 0.0)
+        for _, rows, points in self._sides:
+            waves = work.outside[rows, WAVE] + work.bed.datum
+            highest = max([highest, *zip(waves, *points.T, strict=True)])
+        surface, x, y = max(work.forest.team.comm.allgather(highest))
+        return f"near x = {x:.6g}, y = {y:.6g}, where the incoming surface is {surface:.3g} m"
 
     def waves(self, start: float, end: float) -> np.ndarray:
         """For each boundary edge, the highest incoming surface and the negative of the lowest."""

@@ -38,6 +38,10 @@ class Stepper:
         work, dt = self._work, min(self.stable_step(), until - time)
         while dt * (rate := self._boundaries.rate(time, time + dt)) > self._courant * (1 + 1e-9):
             dt = max(self._courant / rate, dt / 4)
+            if time + dt == time:
+                raise SimulationError(
+                    f"the run blew up at t = {time:.9g} s, {self._boundaries.highest_wave()}"
+                )
         # Within a step, waves may speed up, reach a smaller cell, or drain one past empty.
         for _ in range(_MAX_HALVINGS):
             if (inflow := self._attempt(time, dt, manning)) is not None:

@@ -16,7 +16,7 @@ from samoa_fd.toolkit import Exchange, Forest, Round, Team
 from ._bed import Bed
 from ._layout import CHUNK, FACES, OUTSIDE_COLUMNS, sweeps
 
-_FOREST_ARRAYS = "root path level cell_vertices cell_edges edge_sides boundary_edges points"
+_FOREST_ARRAYS = "root path level cell_vertices cell_edges edge_sides boundary_edges"
 _BYTES_PER_CELL = {0: 600, 1: 1000}  # with the forest, while it adapts
 _AS_MAXIMA = np.array([1, 1, 1, -1, 1, 1])  # signs that make each entry of a report a maximum
 _HEADROOM = 1.6  # so that a growing grid seldom needs new memory
@@ -179,6 +179,8 @@ class Workspace:
             corners=self._corners,
             wetness=self.wetness,
             outside=self.outside,
+            points=forest.flat[0],
+            cell_points=forest.flat[1],
             **self._scratch,
             **{name: getattr(forest, name) for name in _FOREST_ARRAYS.split()},
         )

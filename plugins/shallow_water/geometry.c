@@ -13,12 +13,12 @@ static void measure_cells(const Work *work, int64_t first, const double *root_ar
         for (int64_t i = 0; i < count; i++) {
             root_area[i] = root_areas[w.root[start + i]];
             if (start + i + BLOCK < w.cells) { /* for this loop's next block, and for list_faces */
-                __builtin_prefetch(w.points + 2L * w.cell_vertices[3 * (start + i + BLOCK) + 1]);
+                __builtin_prefetch(w.points + 2L * w.cell_points[3 * (start + i + BLOCK) + 1]);
                 __builtin_prefetch(w.edge_sides + 2L * w.cell_edges[3 * (start + i) + 1]);
             }
             UNROLLED
             for (int k = 0; k < 3; k++)
-                corners[k][i] = ((const Vector *)w.points)[w.cell_vertices[3 * (start + i) + k]];
+                corners[k][i] = ((const Vector *)w.points)[w.cell_points[3 * (start + i) + k]];
         }
         INDEPENDENT
         for (int64_t i = 0; i < count; i++) {
@@ -143,7 +143,7 @@ int64_t find_cells_within(const Work *w, const double *box, int32_t *found)
 {
     int64_t count = 0;
     for (int64_t cell = 0; cell < w->cells; cell++) {
-        const int32_t *v = w->cell_vertices + 3 * cell;
+        const int32_t *v = w->cell_points + 3 * cell;
         int inside = 1;
         for (int axis = 0; axis < 2; axis++) {
             const double *p = w->points + axis;

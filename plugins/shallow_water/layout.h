@@ -60,7 +60,8 @@ typedef struct {
     int32_t *root, *cell_vertices, *cell_edges, *edge_sides, *boundary_edges;
     uint64_t *path;
     uint8_t *level;
-    double *points;
+    double *points; /* with `cell_points`, the forest's `flat` */
+    int32_t *cell_points;
     /* Fixed while the grid is. */
     double *ground, *shape, *face_shape;
     int32_t *subtree;      /* the children of each cell's node in the bed, or -1 */

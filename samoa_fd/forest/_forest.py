@@ -51,11 +51,11 @@ class Forest:
     edge_sides: np.ndarray
     edge_root: np.ndarray  # (edges,): the roots' edge on which an edge lies, or -1
     boundary_edges: np.ndarray  # of the domain, ascending
-    points: np.ndarray  # (vertices, 2)
+    points: np.ndarray  # (vertices, 2); NaN in a periodic grid, for which see `flat`
     team: Team
     shared_edges: Shared
     shared_vertices: Shared
-    _partition: Partition
+    partition: Partition
 
     def __post_init__(self) -> None:
         for array in self._arrays().values():
@@ -77,15 +77,24 @@ class Forest:
     @property
     def offsets(self) -> np.ndarray:
         """The number of cells before each rank's stretch, and last the number of all."""
-        return self._partition.offsets
+        return self.partition.offsets
 
     def areas(self) -> np.ndarray:
         """Cell areas, with each child's exactly half its parent's."""
         return np.ldexp(np.abs(self.roots.signed_areas)[self.root], -self.level.astype(np.int32))
 
+    @cached_property
+    def flat(self) -> tuple[np.ndarray, np.ndarray]:
+        """`points` and `cell_vertices` in the plane, with a periodic grid's seams cut open."""
+        if self.roots.cut_open is None:
+            return self.points, self.cell_vertices
+        arrays = connect(self.roots.cut_open, self.root, self.path, self.level)
+        return arrays["points"], arrays["cell_vertices"]
+
     def corners(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Corner coordinates, of shape (cells, 3, 2)."""
-        return self.points[self.cell_vertices[cells]]
+        points, cell_points = self.flat
+        return points[cell_points[cells]]
 
     def anticlockwise(self) -> np.ndarray:
         """Whether each cell's corners run anticlockwise. A bisection reverses them."""
@@ -96,20 +105,8 @@ class Forest:
         return np.where(self.anticlockwise()[:, None], by_corner, by_corner[:, ::-1])
 
     def corners_by_age(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """Each cell's corners (cells, 3) from the oldest vertex to the newest.
-
-        The roots' vertices count as older the lower their number. So both cells of an edge, on
-        any ranks, agree on its direction.
-        """
-        level, root = self.level[cells], self.root[cells]
-        second = (self.path[cells] >> (64 - np.maximum(level, 1)).astype(np.uint64)).astype(int) & 1
-        order = np.array([[0, 2, 1], [2, 0, 1]])[second]
-        top = np.flatnonzero(level < 2)
-        ages = self.roots.cell_vertices[root[top]]
-        child = np.take_along_axis(ages, second[top, None] + [0, 0, 1], axis=1)
-        child[:, 1] = len(self.roots.points)
-        order[top] = np.where(level[top, None] == 0, ages, child).argsort(axis=1)
-        return order
+        """Each cell's corners (cells, 3), as `Roots.corners_by_age` orders them."""
+        return self.roots.corners_by_age(self.root[cells], self.path[cells], self.level[cells])
 
     @cached_property
     def shared_ends(self) -> np.ndarray:
@@ -122,6 +119,11 @@ class Forest:
         """The ends of edges, of shape (edges, 2)."""
         cell, side = np.divmod(self.edge_sides[edges, :1], 3)
         return self.cell_vertices[cell, (side + [1, 2]) % 3]
+
+    def edge_middles(self, edges: np.ndarray) -> np.ndarray:
+        """Coordinates (edges, 2), as each edge's first cell sees them."""
+        (points, cell_points), (cell, side) = self.flat, np.divmod(self.edge_sides[edges, :1], 3)
+        return points[cell_points[cell, (side + [1, 2]) % 3]].mean(axis=1)
 
     def tagged_cells(self, tag: int) -> np.ndarray:
         return np.flatnonzero(np.isin(self.root, self.roots.cell_tags[tag]))
@@ -147,7 +149,7 @@ class Forest:
             return source.adaptation(self.carried(marks, source))
         _check_size(cells.max())
         arrays, origin = plan.rewrite()
-        partition = Partition(offsets_of(cells), self._partition.starts)
+        partition = Partition(offsets_of(cells), self.partition.starts)
         return Round(self, _linked(self.roots, self.team, arrays, partition), origin)
 
     def adapted_once(self, marks: np.ndarray) -> tuple[Forest, np.ndarray] | None:
@@ -235,7 +237,7 @@ def _linked(roots: Roots, team: Team, arrays: Arrays, partition: Partition) -> F
         team=team,
         shared_edges=edges,
         shared_vertices=vertices,
-        _partition=partition,
+        partition=partition,
     )
 
 

@@ -64,7 +64,7 @@ def check_coverage(
 def _check_geometry(forest: Forest) -> None:
     """Follows each path from its root, for the corners and the roots' edges that it gives."""
     roots = forest.roots
-    corners = roots.points[roots.cell_vertices[forest.root]]
+    corners = roots.corners()[forest.root]
     root_edges = roots.cell_edges[forest.root]
     for level in range(int(forest.level.max(initial=0))):
         deeper = np.flatnonzero(forest.level > level)
@@ -121,5 +121,5 @@ def check_conformity(forest: Forest) -> None:
         agree = team.comm.alltoall(counts.tolist()) == counts.tolist()
         _require(not team.any(not agree), "it does not conform where two ranks meet")
         points = forest.points[vertices]
-        agree = np.array_equal(shared.swap(points), points)
+        agree = np.array_equal(shared.swap(points), points, equal_nan=True)
         _require(not team.any(not agree), "two ranks disagree on what they share")

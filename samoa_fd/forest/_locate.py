@@ -19,7 +19,7 @@ class Locator:
 
     def __init__(self, roots: Roots, points: np.ndarray, names: Sequence[str] = ()) -> None:
         self.points = points
-        corners = roots.points[roots.cell_vertices]
+        corners = roots.corners()
         low, high = corners.min(axis=1), corners.max(axis=1)
         low, high = low - 2 * _SLACK * (high - low), high + 2 * _SLACK * (high - low)
         self._root = np.empty(len(points), dtype=np.int32)

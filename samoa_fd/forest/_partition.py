@@ -76,15 +76,24 @@ def place_cut(before: np.ndarray, path: np.ndarray, goal: float, share: float) -
 
 
 def carry(team: Team, values: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
-    """Values (cells, ...) under other offsets. Only ranks whose stretches overlap talk."""
+    """Values (cells, ...) under other offsets."""
+    return fetch(team, values, old, new[:-1], new[1:])
+
+
+def fetch(
+    team: Team, values: np.ndarray, offsets: np.ndarray, starts: np.ndarray, stops: np.ndarray
+) -> np.ndarray:
+    """Gives each rank the values of its range of all cells. Only ranks that overlap talk."""
     rank = team.rank
-    if old[rank] == new[rank] and old[rank + 1] == new[rank + 1]:
+    sent = {
+        other: values[part] for other, part in _overlaps(*offsets[rank : rank + 2], starts, stops)
+    }
+    if offsets[rank] == starts[rank] and offsets[rank + 1] == stops[rank] and set(sent) <= {rank}:
         return values
     # In the order of the values' own axes, so that a view of rows is not transposed.
-    result = np.empty_like(values, shape=(new[rank + 1] - new[rank], *values.shape[1:]))
+    result = np.empty_like(values, shape=(stops[rank] - starts[rank], *values.shape[1:]))
     with _events.MOVE:
-        sent = {other: values[part] for other, part in _overlaps(old, new, rank)}
-        parts = dict(_overlaps(new, old, rank))
+        parts = dict(_overlaps(starts[rank], stops[rank], offsets[:-1], offsets[1:]))
         if rank in sent:
             result[parts.pop(rank)] = sent.pop(rank)
         sent = {other: np.ascontiguousarray(each) for other, each in sent.items()}
@@ -98,10 +107,10 @@ def carry(team: Team, values: np.ndarray, old: np.ndarray, new: np.ndarray) -> n
     return result
 
 
-def _overlaps(mine: np.ndarray, theirs: np.ndarray, rank: int) -> Iterator[tuple[int, slice]]:
-    """The ranks whose stretch by `theirs` holds a part of this rank's by `mine`, and that part."""
-    start, stop = mine[rank : rank + 2]
-    for other in range(theirs.searchsorted(start, "right") - 1, theirs.searchsorted(stop)):
-        first, last = max(start, theirs[other]), min(stop, theirs[other + 1])
-        if first < last:
-            yield other, slice(first - start, last - start)
+def _overlaps(
+    start: int, stop: int, starts: np.ndarray, stops: np.ndarray
+) -> Iterator[tuple[int, slice]]:
+    """The ranks whose range holds a part of the one from `start` to `stop`, and that part."""
+    first, last = np.maximum(starts, start) - start, np.minimum(stops, stop) - start
+    for other in np.flatnonzero(first < last).tolist():
+        yield other, slice(first[other], last[other])

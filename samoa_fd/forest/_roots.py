@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from samoa_fd._errors import InputError
+from samoa_fd.forest import _seams
 from samoa_fd.forest._root_order import curve_order
 from samoa_fd.forest._triangles import side_vertices, signed_areas
 
@@ -20,22 +21,48 @@ MAX_ROOTS = 2**24
 class Roots:
     """A conforming triangle mesh in curve order, with corners as `_triangles` describes them."""
 
-    points: np.ndarray  # (vertices, 2)
+    points: np.ndarray  # (vertices, 2); NaN in a periodic mesh, where a vertex has several places
     cell_vertices: np.ndarray  # (cells, 3)
     cell_edges: np.ndarray  # (cells, 3)
     edge_sides: np.ndarray  # (edges, 2): 3 * cell + side, or -1 beyond the boundary
     cell_tags: Mapping[int, np.ndarray]  # tag -> cells
     edge_tags: Mapping[int, np.ndarray]  # tag -> edges
+    cut_open: Roots | None = None  # the same cells, if they are periodic, with their seams open
+    seams: np.ndarray = field(default_factory=_seams.NO_SEAMS.copy)  # in the points of `cut_open`
+
+    @property
+    def flat(self) -> Roots:
+        """The same cells in the plane, where each vertex has one place."""
+        return self.cut_open or self
+
+    def corners(self) -> np.ndarray:
+        """Corner coordinates, of shape (cells, 3, 2)."""
+        return self.flat.points[self.flat.cell_vertices]
+
+    def corners_by_age(self, root: np.ndarray, path: np.ndarray, level: np.ndarray) -> np.ndarray:
+        """The corners (cells, 3) of the cells with these keys, from the oldest to the newest.
+
+        The roots' vertices count as older the lower their number. So both cells of an edge, on
+        any ranks, agree on its direction.
+        """
+        second = (path >> (64 - np.maximum(level, 1)).astype(np.uint64)).astype(np.uint8) & 1
+        order = np.array([[0, 2, 1], [2, 0, 1]]).take(second, axis=0)
+        top = np.flatnonzero(level < 2)
+        ages = self.cell_vertices[root[top]]
+        child = np.take_along_axis(ages, second[top, None] + [0, 0, 1], axis=1)
+        child[:, 1] = len(self.points)
+        order[top] = np.where(level[top, None] == 0, ages, child).argsort(axis=1)
+        return order
 
     @cached_property
     def signed_areas(self) -> np.ndarray:
         """Positive where the corners run anticlockwise."""
-        return signed_areas(self.points[self.cell_vertices])
+        return signed_areas(self.corners())
 
     @cached_property
     def box(self) -> tuple[float, float, float, float]:
         """The bounding box x0, x1, y0, y1."""
-        x, y = self.points.T
+        x, y = self.flat.points.T
         return float(x.min()), float(x.max()), float(y.min()), float(y.max())
 
     @cached_property
@@ -52,10 +79,16 @@ class Roots:
         return starts.astype(np.int32), (np.argsort(corners, kind="stable") // 3).astype(np.int32)
 
     @cached_property
+    def islands(self) -> np.ndarray:
+        """For each cell, the number of the part of the mesh that it hangs together with."""
+        first, others = np.repeat(self.cell_vertices[:, 0], 2), self.cell_vertices[:, 1:].ravel()
+        return _seams.components(len(self.points), first, others)[self.cell_vertices[:, 0]]
+
+    @cached_property
     def fingerprint(self) -> bytes:
         """Equal for equal triangles, however the input numbered them."""
-        corners = self.points[self.cell_vertices] + 0.0  # turns -0.0 into 0.0
-        return hashlib.sha256(corners.astype("<f8").tobytes()).digest()
+        corners = (self.corners() + 0.0).astype("<f8")  # the sum turns -0.0 into 0.0
+        return hashlib.sha256(corners.tobytes() + self.seams.astype("<i4").tobytes()).digest()
 
 
 def make_roots(
@@ -64,6 +97,7 @@ def make_roots(
     cell_tags: Mapping[int, np.ndarray],
     edge_tags: Mapping[int, np.ndarray],
     lattice: np.ndarray | None = None,
+    seams: np.ndarray = _seams.NO_SEAMS,
 ) -> Roots:
     """Checks and orders a triangle mesh.
 
@@ -80,7 +114,8 @@ def make_roots(
     else:
         guide = lattice[by_position]
 
-    triangles = _longest_edge_opposite_middle(points, triangles)
+    seams = _seams.in_order(renumbered[seams])
+    triangles = _longest_edge_opposite_middle(points, triangles, seams)
     order, triangles = curve_order(guide, triangles, _connect(points, triangles)[2])
     place = np.argsort(order)
     return ordered_roots(
@@ -88,6 +123,7 @@ def make_roots(
         triangles,
         {tag: place[cells] for tag, cells in cell_tags.items()},
         {tag: renumbered[pairs] for tag, pairs in edge_tags.items()},
+        seams,
     )
 
 
@@ -96,10 +132,11 @@ def ordered_roots(
     triangles: np.ndarray,
     cell_tags: Mapping[int, np.ndarray],
     edge_tags: Mapping[int, np.ndarray],
+    seams: np.ndarray = _seams.NO_SEAMS,
 ) -> Roots:
     """As `make_roots`, for vertices, triangles and corners that are in their order already."""
     edge_keys, cell_edges, edge_sides = _connect(points, triangles)
-    return Roots(
+    flat = Roots(
         points=np.ascontiguousarray(points, dtype=np.float64),
         cell_vertices=np.ascontiguousarray(triangles, dtype=np.int32),
         cell_edges=cell_edges.astype(np.int32),
@@ -109,6 +146,21 @@ def ordered_roots(
             tag: np.unique(np.searchsorted(edge_keys, _edge_keys(pairs, len(points))))
             for tag, pairs in edge_tags.items()
         },
+    )
+    if not len(seams):
+        return flat
+    vertex = _seams.joined_vertices(points, triangles, seams)
+    pairs = np.searchsorted(edge_keys, _edge_keys(seams, len(points)))
+    edge = _seams.components(len(edge_keys), *pairs.T)
+    return Roots(
+        points=np.full((vertex.max() + 1, 2), np.nan),
+        cell_vertices=vertex[triangles],
+        cell_edges=edge[cell_edges],
+        edge_sides=_sides_of(edge[cell_edges].ravel()).astype(np.int32),
+        cell_tags=flat.cell_tags,
+        edge_tags={tag: np.unique(edge[edges]) for tag, edges in flat.edge_tags.items()},
+        cut_open=flat,
+        seams=seams,
     )
 
 
@@ -175,13 +227,19 @@ def _edge_keys(pairs: np.ndarray, vertices: int) -> np.ndarray:
     return pairs.min(axis=-1).astype(np.int64) * vertices + pairs.max(axis=-1)
 
 
-def _longest_edge_opposite_middle(points: np.ndarray, triangles: np.ndarray) -> np.ndarray:
+def _longest_edge_opposite_middle(
+    points: np.ndarray, triangles: np.ndarray, seams: np.ndarray
+) -> np.ndarray:
     """Turns each triangle so that its longest edge is the first to be bisected.
 
     Ties go by one order of all edges. No ring of cells can then wait on each other, which is
     what lets coarsening reach the roots.
     """
     ends = side_vertices(triangles)
+    if len(seams):  # both copies of an edge must have one length, to the bit, and one key
+        keys, copies = (_edge_keys(each, len(points)) for each in (ends, seams[:, 1]))
+        order, is_copy = np.argsort(copies), np.isin(keys, copies)
+        ends[is_copy] = seams[order[copies[order].searchsorted(keys[is_copy])], 0]
     lengths = np.square(points[ends[..., 0]] - points[ends[..., 1]]).sum(axis=-1)
     longest = np.lexsort((_edge_keys(ends, len(points)), lengths), axis=-1)[:, -1]
     return np.take_along_axis(triangles, np.add.outer(longest, [-1, 0, 1]) % 3, axis=1)
@@ -198,7 +256,13 @@ def _connect(points: np.ndarray, triangles: np.ndarray) -> tuple[np.ndarray, ...
         raise InputError(
             f"{uses.max()} cells share the mesh's edge at {_where(middle)}; remove the duplicates"
         )
+    return keys, edges.reshape(-1, 3), _sides_of(edges)
+
+
+def _sides_of(edges: np.ndarray) -> np.ndarray:
+    """From the edge of each side, each edge's one or two sides."""
+    first = np.unique(edges, return_index=True)[1]
     sides = np.column_stack([first, np.full_like(first, -1)])
     second = np.flatnonzero(first[edges] != np.arange(len(edges)))
     sides[edges[second], 1] = second
-    return keys, edges.reshape(-1, 3), sides
+    return sides

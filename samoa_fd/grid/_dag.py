@@ -53,7 +53,11 @@ def _create(forest: Forest, *graph: np.ndarray | list[int]) -> PETSc.DMPlex:
     plex = PETSc.DMPlex().create(comm=forest.team.user_comm)
     plex.setDimension(2)
     arrays = [np.ascontiguousarray(each, PETSc.IntType) for each in graph]
-    arrays.append(np.ascontiguousarray(forest.points, PETSc.ScalarType))
+    points = forest.points
+    if forest.roots.cut_open is not None:  # a vertex on a seam takes one of its places
+        points = np.empty_like(points)
+        points[forest.cell_vertices] = forest.corners()
+    arrays.append(np.ascontiguousarray(points, PETSc.ScalarType))
     status = ctypes.PyDLL(PETSc.__file__).DMPlexCreateFromDAG(
         ctypes.c_void_p(plex.handle),
         np.ctypeslib.as_ctypes_type(PETSc.IntType)(2),

@@ -1,4 +1,4 @@
-"""Function spaces as plain data, which a file can hold without code."""
+"""Function spaces apart from their mesh: for another mesh, and as data for a file."""
 
 from __future__ import annotations
 
@@ -30,6 +30,22 @@ def space_from(description: Description, mesh: fd.MeshGeometry) -> Any:
     if boundary_set := description["boundary_set"]:
         return fd.RestrictedFunctionSpace(space, boundary_set, name=description["name"])
     return space
+
+
+def space_on(space: Any, mesh: fd.MeshGeometry) -> Any:
+    """The same space, or the same part of the same space, on another mesh."""
+    if space.parent is not None:
+        place = space.index if space.component is None else space.component
+        return space_on(space.parent, mesh).sub(place)
+    parts = [fd.FunctionSpace(mesh, part.ufl_element(), name=part.name) for part in space]
+    for index, old in enumerate(space):
+        if old.boundary_set:
+            parts[index] = fd.RestrictedFunctionSpace(parts[index], old.boundary_set, name=old.name)
+    return fd.MixedFunctionSpace(parts, name=space.name) if is_mixed(space) else parts[0]
+
+
+def is_mixed(space: Any) -> bool:
+    return type(space.ufl_element()) is elements.MixedElement
 
 
 def basis_table(space: Any) -> np.ndarray | None:

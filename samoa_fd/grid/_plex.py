@@ -1,6 +1,6 @@
 """From Firedrake meshes to roots, and from forests to Firedrake meshes.
 
-This is the only module that uses Firedrake's private names and PyOP2's maps.
+This is the only module that uses PyOP2's maps and halos.
 """
 
 from __future__ import annotations
@@ -11,11 +11,14 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from firedrake.cython import dmcommon
 from firedrake.petsc import PETSc, garbage_cleanup
+from pyop2 import INC
 
 from samoa_fd._errors import InputError
 from samoa_fd.forest._forest import Forest
 from samoa_fd.forest._roots import Roots, make_roots
+from samoa_fd.forest._seams import NO_SEAMS, cut_open
 from samoa_fd.forest._team import Team, team_of
 from samoa_fd.forest._triangles import side_vertices
 from samoa_fd.grid._dag import CELL_TAGS, EDGE_TAGS, broadcast, global_numbers, plex_of
@@ -32,20 +35,27 @@ def roots_of(mesh: fd.MeshGeometry) -> Roots:
     team, plex, own = team_of(mesh.comm), mesh.topology_dm, slice(mesh.cell_set.size)
     # A closure lists a cell's vertices, then the edges opposite them, then the cell.
     closure = mesh.cell_closure[own]
-    triangles = global_numbers(plex, team.rank << 40)[closure[:, :3]]
-    corners = mesh.coordinates.dat.data_ro_with_halos.real[_nodes(mesh.coordinates)[own]]
+    entities = global_numbers(plex, team.rank << 40)[closure[:, :6]]
+    coordinates = mesh.coordinates
+    is_broken = coordinates.function_space().finat_element.is_dg()
+    if is_broken and coordinates.ufl_element().variant() != "equispaced":
+        coordinates = fd.Function(_at_corners(mesh)).interpolate(coordinates)
+    corners = coordinates.dat.data_ro_with_halos.real[_nodes(coordinates)[own]]
     shares = team.comm.allgather(
         (
-            triangles,
+            entities,
             corners,
             _tags(plex, CELL_TAGS, closure[:, 6]),
             _tags(plex, EDGE_TAGS, closure[:, 3:6]),
         )
     )
-    triangles, corners = (np.concatenate([share[k] for share in shares]) for k in (0, 1))
-    vertices, triangles = np.unique(triangles, return_inverse=True)
-    triangles, points = triangles.reshape(-1, 3), np.empty((len(vertices), 2))
-    points[triangles] = corners
+    entities, corners = (np.concatenate([share[k] for share in shares]) for k in (0, 1))
+    if is_broken and np.isfinite(corners).all():
+        points, triangles, seams = cut_open(corners, entities[:, :3], entities[:, 3:])
+    else:
+        vertices, triangles = np.unique(entities[:, :3], return_inverse=True)
+        triangles, points, seams = triangles.reshape(-1, 3), np.empty((len(vertices), 2)), NO_SEAMS
+        points[triangles] = corners
     tagged: list[dict[int, np.ndarray]] = [{}, {}]
     for kind, per_cell in enumerate((1, 3)):
         starts = np.cumsum([0] + [per_cell * len(share[0]) for share in shares[:-1]])
@@ -54,7 +64,13 @@ def roots_of(mesh: fd.MeshGeometry) -> Roots:
             found = [part[tag] + at for part, at in zip(parts, starts, strict=True) if tag in part]
             tagged[kind][tag] = np.concatenate(found)
     ends = side_vertices(triangles).reshape(-1, 2)
-    return make_roots(points, triangles, tagged[0], {t: ends[at] for t, at in tagged[1].items()})
+    edge_tags = {tag: ends[sides] for tag, sides in tagged[1].items()}
+    return make_roots(points, triangles, tagged[0], edge_tags, seams=seams)
+
+
+def _at_corners(mesh: Any) -> Any:
+    """The space of a periodic mesh's coordinates."""
+    return fd.VectorFunctionSpace(mesh, "DG", 1, dim=2, variant="equispaced")
 
 
 def _check_mesh(mesh: Any) -> None:
@@ -69,11 +85,6 @@ def _check_mesh(mesh: Any) -> None:
     space = mesh.coordinates.function_space()
     if space.ufl_element().embedded_superdegree > 1:
         raise InputError("the mesh has curved cells; give it coordinates of degree 1")
-    if space.finat_element.is_dg():
-        raise InputError(
-            "the mesh is periodic (its coordinates are discontinuous), which is not supported; "
-            "use one without periodic sides"
-        )
 
 
 def _tags(plex: PETSc.DMPlex, name: str, points: np.ndarray) -> dict[int, np.ndarray]:
@@ -111,10 +122,29 @@ def mesh_of(forest: Forest) -> fd.MeshGeometry:
     order = topology._dm_renumbering.indices
     order = order[order < len(closure)]
     topology.cell_closure = closure[order]
-    mesh = fd.mesh.make_mesh_from_mesh_topology(topology, fd.mesh.DEFAULT_MESH_NAME)
-    mesh.submesh_parent = None
-    topology._samoa_numbering = Numbering(forest, np.argsort(order)[own])
+    topology._samoa_numbering = numbering = Numbering(forest, np.argsort(order)[own])
+    mesh = fd.MeshGeometry(_coordinates(topology, numbering))
+    mesh.name, mesh._tolerance = fd.mesh.DEFAULT_MESH_NAME, 0.5  # as `Mesh` sets them
     return mesh
+
+
+def _coordinates(topology: Any, numbering: Numbering) -> Any:
+    forest = numbering.forest
+    if forest.roots.cut_open is None:
+        element = fd.VectorElement("Lagrange", fd.triangle, 1, dim=2)
+        return fd.mesh.coordinates_from_topology(topology, element)
+    space = _at_corners(topology)
+    coordinates = fd.CoordinatelessFunction(space, name=f"{topology.name}_coordinates")
+    corners = np.take_along_axis(forest.corners(), forest.corners_by_age()[..., None], axis=1)
+    numbering.set_coefficients(coordinates, corners)
+    # The plex needs them too, for `MeshHierarchy` and `CheckpointFile`.
+    values = PETSc.Vec().createWithArray(
+        coordinates.dat.data_ro_with_halos.copy(), bsize=2, comm=PETSc.COMM_SELF
+    )
+    dmcommon._set_dg_coordinates(
+        topology.topology_dm, space.finat_element, space.dm.getLocalSection(), values
+    )
+    return coordinates
 
 
 def _free_old_meshes(forest: Forest) -> None:
@@ -199,6 +229,15 @@ class Numbering:
             function.dat.data_wo[...] = np.concatenate(firsts)[0]
         else:
             _assign(function, _nodes(function)[self._rows], values)
+
+    def set_sums(self, cofunction: fd.Cofunction, values: np.ndarray) -> None:
+        """Sets each coefficient to the sum of what the cells around it give, on all ranks."""
+        dat = cofunction.dat
+        sums = dat.data_wo_with_halos
+        sums[...] = 0
+        np.add.at(sums, _nodes(cofunction)[self._rows], values)
+        dat.local_to_global_begin(INC)
+        dat.local_to_global_end(INC)
 
     @cached_property
     def _columns(self) -> np.ndarray:

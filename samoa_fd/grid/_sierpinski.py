@@ -101,19 +101,6 @@ class SierpinskiGrid:
             raise InputError(f"weights must not be negative, but reach {least:g}")
         return with_forest(self, self._forest.balanced(values, threshold=0))
 
-    def receive(self, function: fd.Function) -> fd.Function:
-        """A copy on this grid of a Function on one with the same cells, as `balanced` gives."""
-        source = numbering_under(function, "the function")
-        same_ranks = source.forest.team is self._forest.team
-        if not same_ranks or _invariants.checksum(source.forest) != self.checksum():
-            raise InputError("the function's grid has other cells than this one, or other ranks")
-        space = function.function_space().reconstruct(mesh=self.mesh)
-        copy = fd.Function(space, name=function.name())
-        for old, new in zip(function.subfunctions, copy.subfunctions, strict=True):
-            values = source.forest.carried(source.coefficients(old), self._forest)
-            numbering_of(self).set_coefficients(new, values)
-        return copy
-
     def check(self) -> None:
         """Raises RuntimeError unless the grid conforms and covers its roots in curve order."""
         _invariants.check(self._forest)
@@ -161,7 +148,16 @@ def numbering_under(function: fd.Function | fd.Cofunction, name: str) -> Numberi
 
 def with_forest(grid: SierpinskiGrid, forest: Forest) -> SierpinskiGrid:
     """The grid of a forest that was adapted from `forest_of(grid)`."""
-    return SierpinskiGrid._of(forest)
+    return grid if forest is grid._forest else SierpinskiGrid._of(forest)
+
+
+def grid_under(mesh: fd.MeshGeometry) -> SierpinskiGrid:
+    """A grid whose `mesh` is this one."""
+    if (numbering := numbering_on(mesh)) is None:
+        raise InputError("a part of the form does not live on a grid's own grid.mesh")
+    grid = SierpinskiGrid._of(numbering.forest)
+    grid.mesh = mesh
+    return grid
 
 
 def function_on(grid: SierpinskiGrid, values: np.ndarray, name: str) -> fd.Function:

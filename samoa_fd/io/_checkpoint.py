@@ -15,6 +15,7 @@ from samoa_fd.forest import _events, _invariants
 from samoa_fd.forest._forest import Forest, of_leaves
 from samoa_fd.forest._partition import even_offsets
 from samoa_fd.forest._roots import Roots, check_cells, ordered_roots
+from samoa_fd.forest._seams import NO_SEAMS
 from samoa_fd.forest._team import Team
 from samoa_fd.forest._triangles import side_vertices
 from samoa_fd.io._hdf5 import Reader, write_file
@@ -32,15 +33,20 @@ def write_checkpoint(
     by_cell: Mapping[str, np.ndarray],
 ) -> None:
     """Writes the forest, a header that JSON can hold, and arrays that are replicated or not."""
-    roots = forest.roots
-    tags = {"cell_tags": list(roots.cell_tags), "edge_tags": list(roots.edge_tags)}
+    roots, seams = forest.roots.flat, forest.roots.seams
+    about_roots = {
+        "cell_tags": list(roots.cell_tags),
+        "edge_tags": list(roots.edge_tags),
+        "periodic": bool(len(seams)),
+    }
     ends = side_vertices(roots.cell_vertices).reshape(-1, 2)[roots.edge_sides[:, 0]]
     whole = {
-        "header": np.frombuffer(json.dumps({**tags, **header}).encode(), np.uint8),
+        "header": np.frombuffer(json.dumps({**about_roots, **header}).encode(), np.uint8),
         "roots/points": roots.points,
         "roots/triangles": roots.cell_vertices,
         **{f"roots/cell_tags/{tag}": cells for tag, cells in roots.cell_tags.items()},
         **{f"roots/edge_tags/{tag}": ends[edges] for tag, edges in roots.edge_tags.items()},
+        **({"roots/seams": seams} if len(seams) else {}),
         **whole,
     }
     leaves = {f"leaves/{name}": getattr(forest, name) for name in _KEYS}
@@ -90,9 +96,10 @@ class Checkpoint:
             for kind in ("cell_tags", "edge_tags")
         )
         cell_tags, edge_tags = tags
+        seams = file.whole("roots/seams") if self.header.get("periodic") else NO_SEAMS
         with file.checking():
             check_cells(points, triangles)
-            roots = ordered_roots(points, triangles, cell_tags, edge_tags)
+            roots = ordered_roots(points, triangles, cell_tags, edge_tags, seams)
         return roots
 
 

@@ -77,7 +77,7 @@ def _write_piece(path: Path, forest: Forest, at_corners: _Arrays, means: _Arrays
     def quoted(name: str) -> str:  # meshio writes names as they are
         return escape(name, {'"': "&quot;"})
 
-    points, cells = forest.points, forest.cell_vertices
+    points, cells = forest.flat
     if at_corners:
         points = forest.corners().reshape(-1, 2)
         cells = np.arange(cells.size, dtype=np.int32).reshape(-1, 3)

@@ -34,11 +34,10 @@ def draw_field(path: Path, time: float, forest: Forest, picture: Picture) -> Non
     aspect = (y1 - y0) / (x1 - x0)
     width = 2600 if aspect < _STACKED else round(min(1400, max(300, 2000 / aspect)))
     height = round(min(2000, max(300, width * aspect)))
-    pixels = (forest.points - [x0, y0]) * [width / (x1 - x0), height / (y1 - y0)] - 0.5
+    points, cell_points = forest.flat
+    pixels = (points - [x0, y0]) * [width / (x1 - x0), height / (y1 - y0)] - 0.5
     cells, first = np.full((height, width), -1), int(forest.offsets[team.rank])
-    _library.call(
-        "paint", forest.num_cells, forest.cell_vertices, pixels, first, width, height, cells
-    )
+    _library.call("paint", forest.num_cells, cell_points, pixels, first, width, height, cells)
     cells = team.max(cells)
     own = (first <= cells) & (cells < first + forest.num_cells)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from samoa_fd._errors import InputError
 from samoa_fd.forest._team import team_of
-from samoa_fd.grid._elements import basis_table, describe_space, space_from
+from samoa_fd.grid._elements import basis_table, describe_space, is_mixed, space_from
 from samoa_fd.grid._sierpinski import SierpinskiGrid, forest_of, numbering_of, numbering_under
 from samoa_fd.io._checkpoint import Checkpoint, open_checkpoint, write_checkpoint
 
@@ -33,7 +33,7 @@ def save(path: str | os.PathLike[str], grid: SierpinskiGrid, **functions: fd.Fun
                 "key": key,
                 "name": function.name(),
                 "dual": is_dual,
-                "mixed": type(space.ufl_element()).__name__ == "MixedElement",
+                "mixed": is_mixed(space),
                 "parts": [describe_space(part) for part in space],
             }
         )

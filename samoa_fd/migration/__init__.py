@@ -1,0 +1,1 @@
+"""Fields, forms and problems from one grid to another."""
