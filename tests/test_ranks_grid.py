@@ -13,6 +13,7 @@ from helpers import gathered, marks_on, mesh_from, randomly_adapted, square, str
 
 from samoa_fd import InputError, LoadEstimator, SierpinskiGrid, migrate
 from samoa_fd.forest._team import Team, team_of
+from samoa_fd.grid._dag import plex_of
 from samoa_fd.toolkit import forest_of, function_on
 
 WORLD, ALONE = fd.COMM_WORLD, fd.COMM_SELF
@@ -273,3 +274,27 @@ def test_the_load_estimator_finds_the_coefficients_of_measured_times(rng):
             LoadEstimator.fit([1, 2, 3], [1, 1, 1], bad)
     with pytest.raises(InputError, match="none below 0"):
         LoadEstimator(1, -1)
+
+
+@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parametrize("rounds", [0, 4])
+def test_the_mesh_has_the_labels_that_firedrake_would_give_it(rounds, rng):
+    grid = randomly_adapted(square().refined(rounds), rng, rounds)
+    ours, plex = grid.mesh.topology, plex_of(forest_of(grid))[0]
+    theirs = fd.Mesh(plex, reorder=False, distribution_parameters={"partition": False}).topology
+
+    def labelled(dm, name):
+        return sorted(dm.getStratumIS(name, 1).indices) if dm.getStratumSize(name, 1) else []
+
+    for name in (
+        "exterior_facets",
+        "interior_facets",
+        "Face Sets",
+        "pyop2_core",
+        "pyop2_owned",
+        "pyop2_ghost",
+    ):
+        assert labelled(ours.topology_dm, name) == labelled(theirs.topology_dm, name), name
+    assert np.array_equal(ours._entity_classes, theirs._entity_classes)
+    assert np.array_equal(ours.cell_closure[:, 6], theirs.cell_closure[:, 6])
+    assert ours.interior_facets.set.sizes == theirs.interior_facets.set.sizes

@@ -54,7 +54,9 @@ def test_a_form_on_two_grids_is_the_form_on_one_where_both_hold_the_field(grids)
         n, h = fd.FacetNormal(mesh), fd.CellDiameter(mesh)
         inside = fd.dot(fd.grad(u), w + fd.grad(v)) + h * u**2 * q + x * u * r
         across = fd.avg(u) * fd.jump(q, n)[0] / fd.avg(h)
-        return inside * fd.dx(mesh) + across * fd.dS(mesh) + u * fd.dot(w, n) * fd.ds(2, domain=mesh)
+        return (
+            inside * fd.dx(mesh) + across * fd.dS(mesh) + u * fd.dot(w, n) * fd.ds(2, domain=mesh)
+        )
 
     old, new = (form(*fields(each.mesh)) for each in grids)
     assert distance(sfd.assemble_on_overlay(old), fd.assemble(new)) < 1e-12

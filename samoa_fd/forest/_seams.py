@@ -31,7 +31,9 @@ def cut_open(
     np.minimum.at(points, copy.ravel(), places)
     # Copies are numbered by their vertex first, so sorting an edge's ends matches them.
     ends = np.sort(side_vertices(copy.reshape(-1, 3)).reshape(-1, 2), axis=1)
-    if len(np.unique(ends, axis=0)) < len(np.unique(np.column_stack([ends, edges.ravel()]), axis=0)):
+    if len(np.unique(ends, axis=0)) < len(
+        np.unique(np.column_stack([ends, edges.ravel()]), axis=0)
+    ):
         raise InputError(_TOO_NARROW)  # Firedrake folds such a mesh onto itself
     order = np.argsort(edges.ravel(), kind="stable")
     twice = np.flatnonzero(np.diff(edges.ravel()[order]) == 0)

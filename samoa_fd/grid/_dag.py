@@ -42,9 +42,9 @@ def plex_of(forest: Forest) -> tuple[PETSc.DMPlex, np.ndarray]:
     if forest.team.size > 1:
         _join(plex, forest)
     for tag in forest.roots.cell_tags:
-        _set_tag(plex, CELL_TAGS, tag, forest.tagged_cells(tag))
+        set_tag(plex, CELL_TAGS, tag, forest.tagged_cells(tag))
     for tag in forest.roots.edge_tags:
-        _set_tag(plex, EDGE_TAGS, tag, forest.tagged_edges(tag) + cells + vertices)
+        set_tag(plex, EDGE_TAGS, tag, forest.tagged_edges(tag) + cells + vertices)
     return plex, closure
 
 
@@ -83,7 +83,7 @@ def _join(plex: PETSc.DMPlex, forest: Forest) -> None:
     plex.getCoordinateDM().setPointSF(stars)
 
 
-def _set_tag(plex: PETSc.DMPlex, name: str, tag: int, points: np.ndarray) -> None:
+def set_tag(plex: PETSc.DMPlex, name: str, tag: int, points: np.ndarray) -> None:
     if not plex.hasLabel(name):
         plex.createLabel(name)
     stratum = PETSc.IS().createGeneral(points.astype(PETSc.IntType), comm=PETSc.COMM_SELF)

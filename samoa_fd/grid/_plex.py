@@ -21,7 +21,8 @@ from samoa_fd.forest._roots import Roots, make_roots
 from samoa_fd.forest._seams import NO_SEAMS, cut_open
 from samoa_fd.forest._team import Team, team_of
 from samoa_fd.forest._triangles import side_vertices
-from samoa_fd.grid._dag import CELL_TAGS, EDGE_TAGS, broadcast, global_numbers, plex_of
+from samoa_fd.grid._dag import CELL_TAGS, EDGE_TAGS, global_numbers
+from samoa_fd.grid._topology import topology_of
 
 # Old meshes sit in reference cycles, and PETSc frees their parts only when asked. Asking takes
 # a full garbage collection, which is too slow to do for every small mesh.
@@ -102,27 +103,10 @@ def _tags(plex: PETSc.DMPlex, name: str, points: np.ndarray) -> dict[int, np.nda
 
 
 def mesh_of(forest: Forest) -> fd.MeshGeometry:
-    """A Firedrake mesh with the forest's cells, partition and tags.
-
-    Firedrake would order each cell's vertices by numbers that depend on the partition. Here they
-    go by age, so a cell's nodes mean the same on any number of ranks.
-    """
-    comm = forest.team.user_comm
+    """A Firedrake mesh with the forest's cells, partition and tags."""
     _free_old_meshes(forest)
-    plex, closure = plex_of(forest)
-    plex.setName("firedrake_default_topology")
-    numbers = global_numbers(plex, comm.rank << 40)
-    topology = fd.mesh.MeshTopology(
-        plex, plex.getName(), reorder=False, distribution_parameters={"partition": False}, comm=comm
-    )
-    own = closure[:, 6]
-    if topology.sfBC is not None:
-        closure, own = _with_halo(topology, closure, numbers)
-    # Firedrake keeps the order of the plex within each of its three classes of cells.
-    order = topology._dm_renumbering.indices
-    order = order[order < len(closure)]
-    topology.cell_closure = closure[order]
-    topology._samoa_numbering = numbering = Numbering(forest, np.argsort(order)[own])
+    topology, rows = topology_of(forest)
+    topology._samoa_numbering = numbering = Numbering(forest, rows)
     mesh = fd.MeshGeometry(_coordinates(topology, numbering))
     mesh.name, mesh._tolerance = fd.mesh.DEFAULT_MESH_NAME, 0.5  # as `Mesh` sets them
     return mesh
@@ -155,25 +139,6 @@ def _free_old_meshes(forest: Forest) -> None:
         backlog = 0.0
     cells = forest.offsets[-1] / team.size
     _backlog[team] = backlog + 1 / _MESHES_PER_CLEANUP + cells / _CELLS_PER_CLEANUP
-
-
-def _with_halo(
-    topology: Any, closure: np.ndarray, numbers: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The closures of all cells after Firedrake has grown the halo, and where our own went."""
-    plex = topology.topology_dm
-
-    def moved(values: np.ndarray) -> np.ndarray:
-        return broadcast(topology.sfBC, values, np.empty(plex.getChart()[1], np.int64))
-
-    new_numbers = moved(numbers)
-    points = np.argsort(new_numbers)
-    ascending, cells = new_numbers[points], plex.getHeightStratum(0)[1]
-    grown, column = np.empty((cells, 7), closure.dtype), np.zeros_like(numbers)
-    for k in range(7):
-        column[: len(closure)] = numbers[closure[:, k]]
-        grown[:, k] = points[ascending.searchsorted(moved(column)[:cells])]
-    return grown, points[ascending.searchsorted(numbers[: len(closure)])]
 
 
 def numbering_on(mesh: fd.MeshGeometry) -> Numbering | None:
