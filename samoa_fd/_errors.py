@@ -1,4 +1,4 @@
-"""The two ways in which a run can fail."""
+"""The ways in which a run can fail or fall short."""
 
 
 class InputError(ValueError):
@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class SimulationError(RuntimeError):
     """A run has blown up. The message says where and when."""
+
+
+class AccuracyWarning(UserWarning):
+    """A run goes on, but misses a tolerance. The message says which limit is in the way."""

@@ -1,5 +1,6 @@
 """What a plugin may use besides `samoa_fd` itself. docs/plugins.md shows how."""
 
+from samoa_fd.estimators._substitution import from_inside
 from samoa_fd.forest._compiler import Library
 from samoa_fd.forest._exchange import Exchange
 from samoa_fd.forest._forest import MAX_LEVEL, Forest, Round
@@ -14,24 +15,30 @@ from samoa_fd.grid._sierpinski import (
     with_forest,
 )
 from samoa_fd.io._fields import Field, FieldLike, as_field
+from samoa_fd.io._form_data import Datum, FormData, Span, with_time
 from samoa_fd.io._pictures import Picture
+from samoa_fd.io._records import Record
 from samoa_fd.run._common import read_field, root_grid
-from samoa_fd.run._options import Option, Settings, box, choice, field, flag, number
+from samoa_fd.run._options import Option, Settings, box, choice, field, flag, integer, number
 from samoa_fd.run._simulation import Plugin, Simulation, State
 
 __all__ = [
     "MAX_LEVEL",
+    "Datum",
     "Exchange",
     "Field",
     "FieldLike",
     "Forest",
+    "FormData",
     "Library",
     "Option",
     "Picture",
     "Plugin",
+    "Record",
     "Round",
     "Settings",
     "Simulation",
+    "Span",
     "State",
     "Team",
     "as_field",
@@ -41,7 +48,9 @@ __all__ = [
     "field",
     "flag",
     "forest_of",
+    "from_inside",
     "function_on",
+    "integer",
     "number",
     "numbering_of",
     "read_field",
@@ -49,4 +58,5 @@ __all__ = [
     "target_levels",
     "whole",
     "with_forest",
+    "with_time",
 ]

@@ -14,6 +14,11 @@ settings.register_profile("seeded", derandomize=True, database=None, deadline=No
 settings.load_profile("seeded")
 
 
+def pytest_sessionstart():
+    import firedrake  # noqa: F401
+    import irksome  # noqa: F401  (it must come before any form)
+
+
 @pytest.fixture
 def data():
     default = Path(__file__).parents[2] / "shared" / "data"
@@ -34,8 +39,14 @@ def figure(request):
     return show
 
 
+def pytest_addoption(parser):
+    parser.addoption("--long", action="store_true", help="also run the long validation cases")
+
+
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--long"):
+        items[:] = [item for item in items if not item.get_closest_marker("long")]
     for item in items:
         if "figure" in item.fixturenames:
             item.add_marker("figure")

@@ -15,14 +15,6 @@ from ._layout import INCIDENT, KIND, LEVEL, OPEN, STARTS_DRY, STILL, STILL_U, ST
 from ._workspace import Workspace
 
 
-def check_id(forest: Forest, tag: int) -> None:
-    """Raises an InputError unless some boundary edge carries the tag."""
-    tags = forest.roots.boundary_tags
-    if tag not in tags:
-        mend = f"its ids are {', '.join(map(str, tags))}" if tags else "tag it in the mesh"
-        raise InputError(f"no part of the boundary has the id {tag!r}; {mend}")
-
-
 class Boundaries:
     """Keeps the workspace's `outside` up to date. Sides that are not named are walls."""
 
@@ -39,7 +31,7 @@ class Boundaries:
         self._waves: dict[int, Field] = {}
         self._root_edges: dict[int, np.ndarray] = {}  # for each side that is no wall, a mask
         for tag, condition in conditions.items():
-            check_id(forest, tag)
+            roots.boundary_edges_with(tag)
             word = condition.lower() if isinstance(condition, str) else None
             if word not in ("wall", "open"):
                 self._waves[tag] = as_field(condition, f"boundaries[{tag}]").over(roots)

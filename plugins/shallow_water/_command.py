@@ -10,7 +10,6 @@ import numpy as np
 from samoa_fd import toolkit
 from samoa_fd.toolkit import Field, Option, Plugin, Settings, choice, field, number
 
-from ._boundaries import check_id
 from ._model import ShallowWater
 
 _POSITIVE = number(positive=True)
@@ -76,7 +75,7 @@ def _build(settings: Settings) -> ShallowWater:
     boundaries = {}
     for tag, name in settings.by_id("sw_bc_").items():
         with settings.blaming(name):
-            check_id(forest, tag)
+            forest.roots.boundary_edges_with(tag)
         boundaries[tag] = settings[name] if settings[name] in _BOUNDARY_WORDS else read(name)
     if runup := settings["sw_runup_box"]:
         x0, x1, y0, y1 = forest.roots.box

@@ -71,6 +71,13 @@ class Roots:
         outer = self.edge_sides[:, 1] < 0
         return sorted(tag for tag, edges in self.edge_tags.items() if outer[edges].any())
 
+    def boundary_edges_with(self, tag: int) -> np.ndarray:
+        """The boundary edges that carry a tag; an InputError if there are none."""
+        if tag not in (tags := self.boundary_tags):
+            mend = f"its ids are {', '.join(map(str, tags))}" if tags else "tag it in the mesh"
+            raise InputError(f"no part of the boundary has the id {tag!r}; {mend}")
+        return self.edge_tags[tag][self.edge_sides[self.edge_tags[tag], 1] < 0]
+
     @cached_property
     def fans(self) -> tuple[np.ndarray, np.ndarray]:
         """Where each vertex's cells start in a list, and that list."""

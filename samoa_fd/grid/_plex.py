@@ -146,6 +146,13 @@ def numbering_on(mesh: fd.MeshGeometry) -> Numbering | None:
     return getattr(mesh.topology, "_samoa_numbering", None)
 
 
+def cell_centres(mesh: fd.MeshGeometry) -> np.ndarray:
+    """Of this rank's cells in any mesh, with bits that do not depend on the order of corners."""
+    coordinates = mesh.coordinates
+    nodes = coordinates.dat.data_ro_with_halos.real[_nodes(coordinates)[: mesh.cell_set.size]]
+    return np.sort(nodes, axis=1).mean(axis=1)
+
+
 def _nodes(function: fd.Function | fd.Cofunction) -> np.ndarray:
     return function.function_space().cell_node_map().values
 
@@ -187,6 +194,19 @@ class Numbering:
         if _is_real(function):
             return np.tile(function.dat.data_ro, (len(self._rows), 1))
         return function.dat.data_ro_with_halos[_nodes(function)[self._rows]]
+
+    def values_in(
+        self, space: Any, coefficients: np.ndarray, cells: np.ndarray | slice, weights: np.ndarray
+    ) -> np.ndarray:
+        """A scalar's values at a point in each of the `cells`, from its barycentric `weights`.
+
+        One rank may ask alone.
+        """
+        points = np.take_along_axis(weights, self.forest.corners_by_age(cells), axis=1)[:, 1:]
+        if not len(points):
+            return np.empty(0)
+        table = space.finat_element.fiat_equivalent.tabulate(0, points)[0, 0]
+        return np.einsum("nc,cn->c", table, coefficients[cells])
 
     def set_coefficients(self, function: fd.Function | fd.Cofunction, values: np.ndarray) -> None:
         if _is_real(function):

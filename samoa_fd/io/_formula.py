@@ -19,7 +19,6 @@ MAX_DEPTH = 150  # operations inside each other; each term of a sum counts as on
 
 Term = Callable[[Mapping[str, Any]], Any]
 
-_VARIABLES = ("x", "y", "t")
 _CONSTANTS = {"pi": np.pi, "e": np.e}
 _ONE_ARGUMENT = "abs ceil cos cosh exp floor log log10 log2 sign sin sinh sqrt tan tanh"
 _FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {  # None: two or more arguments
@@ -64,10 +63,10 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 class Formula:
     """A parsed formula. Comparisons give 1 or 0."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, names: Sequence[str] = "xyt") -> None:
         if len(text) > MAX_LENGTH:
             raise InputError(f"the formula is longer than the limit of {MAX_LENGTH:,} characters")
-        self.variables: set[str] = set()
+        self._names = tuple(names)
         self._shown = text if len(text) <= 60 else text[:57] + "..."
         try:
             with warnings.catch_warnings(action="ignore"):
@@ -77,19 +76,32 @@ class Formula:
         except (SyntaxError, ValueError) as error:
             if "too many nested" in str(error):
                 raise self._too_deep() from None
-            raise self._error("is not a formula; write one such as 2*exp(-x**2)") from None
-        self._term = self._compile(tree.body, 0)
+            raise self.error("is not a formula; write one such as 2*exp(-x**2)") from None
+        self.tree = tree.body
+        self._term = self._compile(self.tree, 0)
+        self.variables = self.variables_in(self.tree)
 
     def __call__(self, x: Any, y: Any, t: Any = 0.0) -> Any:
         # where() works out both branches, so only the result can tell whether all is well.
         with np.errstate(all="ignore"):
             return self._term({"x": x, "y": y, "t": t})
 
-    def _error(self, problem: str) -> InputError:
+    def variables_in(self, node: ast.expr) -> set[str]:
+        """Those of a part of the `tree`."""
+        return {each.id for each in ast.walk(node) if isinstance(each, ast.Name)} & {*self._names}
+
+    def constant(self, node: ast.expr) -> float:
+        """The value of a part that has no variables."""
+        with np.errstate(all="ignore"):
+            if not np.isfinite(value := float(self._compile(node, 0)({}))):
+                raise self.error(f"has a part that is {value}; make it finite")
+        return value
+
+    def error(self, problem: str) -> InputError:
         return InputError(f"'{self._shown}' {problem}")
 
     def _too_deep(self) -> InputError:
-        return self._error(f"nests more than the limit of {MAX_DEPTH} operations; simplify it")
+        return self.error(f"nests more than the limit of {MAX_DEPTH} operations; simplify it")
 
     def _compile(self, node: ast.expr, depth: int) -> Term:
         if depth > MAX_DEPTH:
@@ -106,19 +118,19 @@ class Formula:
     def _name(self, name: str) -> Term:
         if name in _CONSTANTS:
             return lambda _: _CONSTANTS[name]
-        if name not in _VARIABLES:
-            raise self._error(f"uses the unknown name '{name}'; use x, y, t, pi or e")
-        self.variables.add(name)
+        if name not in self._names:
+            known = ", ".join(self._names)
+            raise self.error(f"uses the unknown name '{name}'; use {known}, pi or e")
         return lambda values: values[name]
 
     def _operation(self, node: ast.expr) -> tuple[Callable[..., Any], Sequence[ast.expr]]:
         match node:
             case ast.BinOp(op=ast.BitXor()):
-                raise self._error("uses ^; write powers with **")
+                raise self.error("uses ^; write powers with **")
             case ast.BinOp(left, ast.BitAnd() | ast.BitOr(), right) if not (
                 _is_condition(left) and _is_condition(right)
             ):
-                raise self._error("needs brackets around the comparisons beside & or |")
+                raise self.error("needs brackets around the comparisons beside & or |")
             case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
                 return _OPERATORS[type(operator)], [left, right]
             case ast.UnaryOp(sign, operand) if type(sign) in _OPERATORS:
@@ -130,17 +142,17 @@ class Formula:
             case ast.Call(ast.Name(name), arguments, []):
                 return self._function(name, len(arguments)), arguments
             case ast.Tuple():
-                raise self._error("has a stray comma; write numbers with decimal points")
-        raise self._error("may hold only numbers, x, y, t, arithmetic, comparisons and functions")
+                raise self.error("has a stray comma; write numbers with decimal points")
+        raise self.error("may hold only numbers, x, y, t, arithmetic, comparisons and functions")
 
     def _function(self, name: str, given: int) -> Callable[..., Any]:
         if name not in _FUNCTIONS:
             near = difflib.get_close_matches(name.lower(), _FUNCTIONS, n=1)
             mend = f"did you mean {near[0]}?" if near else f"use {', '.join(sorted(_FUNCTIONS))}"
-            raise self._error(f"calls the unknown function '{name}'; {mend}")
+            raise self.error(f"calls the unknown function '{name}'; {mend}")
         function, needed = _FUNCTIONS[name]
         if given < 2 if needed is None else given != needed:
-            raise self._error(f"gives {name} {given} argument(s), not {needed or '2 or more'}")
+            raise self.error(f"gives {name} {given} argument(s), not {needed or '2 or more'}")
         return function
 
 

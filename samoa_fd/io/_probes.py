@@ -56,7 +56,7 @@ class ProbeSeries:
     def __init__(self, path: Path, names: Sequence[str], rows: Sequence[Sequence[float]]) -> None:
         """Replaces the file by one with these rows: the time, then a value for each name."""
         text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows([["time", *map(_as_text, names)], *rows])
+        csv.writer(text, lineterminator="\n").writerows([["time", *map(as_text, names)], *rows])
         write_whole(path, text.getvalue().removesuffix("\n"))
         self._file = path.open("a", encoding="utf-8", newline="", buffering=1)
         self._writer = csv.writer(self._file, lineterminator="\n")
@@ -69,6 +69,6 @@ class ProbeSeries:
             self._file.close()
 
 
-def _as_text(name: str) -> str:
+def as_text(name: str) -> str:
     """Keeps a spreadsheet from running a name as a formula."""
     return "'" + name if name.startswith(("=", "+", "-", "@")) else name

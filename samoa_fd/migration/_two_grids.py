@@ -29,7 +29,14 @@ _CELL_SIZES = (
 
 def overlay(a: SierpinskiGrid, b: SierpinskiGrid) -> SierpinskiGrid:
     """The coarsest common refinement of two grids with the same roots."""
-    return with_forest(b, Overlap(forest_of(a), forest_of(b)).forest().balanced())
+    common = _finer(a, b)
+    return common if common in (a, b) else with_forest(common, forest_of(common).balanced())
+
+
+def _finer(a: SierpinskiGrid, b: SierpinskiGrid) -> SierpinskiGrid:
+    """One of the two if it will do, since that has its mesh already."""
+    overlap = Overlap(forest_of(a), forest_of(b))
+    return a if overlap.coarsens and not overlap.refines else with_forest(b, overlap.forest())
 
 
 def assemble_on_overlay(form: ufl.Form) -> Any:
@@ -55,10 +62,9 @@ def assemble_on_overlay(form: ufl.Form) -> Any:
         return 0.0
     # Ranks must take the grids in one order, which a set would not give.
     home, *others = map(grid_under, dict.fromkeys(meshes))
-    forest = forest_of(home)
+    common = home
     for other in others:
-        forest = Overlap(forest_of(other), forest).forest()
-    common = with_forest(home, forest)
+        common = _finer(other, common)
 
     migration, sizes = Migration(common), {}
     for quantity in terminals:

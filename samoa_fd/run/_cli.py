@@ -8,14 +8,15 @@ import sys
 import textwrap
 import time
 import traceback
+import warnings
 from collections.abc import Sequence
 from importlib.metadata import entry_points
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
-from samoa_fd._errors import InputError, SimulationError
+from samoa_fd._errors import AccuracyWarning, InputError, SimulationError
 from samoa_fd.forest._team import Team, team_of
 from samoa_fd.run import _arguments
 from samoa_fd.run._arguments import Argument
@@ -33,7 +34,9 @@ def main() -> int:
     """The exit status: 0, 2 for bad input, 1 for a run that failed, or 128 plus a signal."""
     team = team_of(MPI.COMM_WORLD)
     try:
-        _dispatch(sys.argv[1:], team)
+        with warnings.catch_warnings():
+            _say_warnings_once(team)
+            _dispatch(sys.argv[1:], team)
     except InputError as error:
         return _fail(team, 2, error)
     except SimulationError as error:
@@ -51,6 +54,19 @@ def main() -> int:
             raise
         return _fail(team, 1, traceback.format_exc())
     return 0
+
+
+def _say_warnings_once(team: Team) -> None:
+    usual = warnings.showwarning
+
+    def show(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
+        if category is not AccuracyWarning:
+            usual(message, category, *where, **more)
+        elif team.rank == 0:
+            print(f"samoa-fd: warning: {message}", file=sys.stderr, flush=True)
+
+    warnings.simplefilter("always", AccuracyWarning)
+    warnings.showwarning = show
 
 
 def _fail(team: Team, status: int, message: object, label: str = "error: ") -> int:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from samoa_fd.run._options import Settings
@@ -28,8 +29,9 @@ def checkpoints_in(folder: Path) -> list[Path]:
     return [found[steps] for steps in sorted(found)]
 
 
-def _results_in(folder: Path) -> list[Path]:
-    names = (SUMMARY, PROBES, SNAPSHOTS, FIELD_PICTURE, PROBES_PICTURE)
+def _results_in(folder: Path, records: Sequence[str]) -> list[Path]:
+    names = [SUMMARY, PROBES, SNAPSHOTS, FIELD_PICTURE, PROBES_PICTURE]
+    names += [f"{name}.{kind}" for name in records for kind in ("csv", "png")]
     files = sorted(folder.iterdir()) if folder.is_dir() else []
     return [
         file
@@ -38,12 +40,12 @@ def _results_in(folder: Path) -> list[Path]:
     ]
 
 
-def check_folder(settings: Settings) -> None:
+def check_folder(settings: Settings, records: Sequence[str] = ()) -> None:
     """Refuses a folder that holds results, before any time is spent on the run."""
     if (folder := settings[_OPTION]) is None:
         return
     try:
-        results = _results_in(folder)
+        results = _results_in(folder, records)
     except OSError as error:
         raise settings.error(_OPTION, f"{folder} cannot be read: {error.strerror}") from None
     inputs = {Path(value).resolve() for value in settings.paths()}
@@ -60,15 +62,15 @@ def check_folder(settings: Settings) -> None:
         )
 
 
-def claim_folder(settings: Settings) -> Path:
+def claim_folder(settings: Settings, records: Sequence[str]) -> Path:
     """Makes the folder, or clears it of earlier results. Other files in it stay."""
-    check_folder(settings)
+    check_folder(settings, records)
     folder = settings[_OPTION]
     try:
         if folder is None:
             folder = settings[_OPTION] = _new_numbered_folder()
         folder.mkdir(parents=True, exist_ok=True)
-        for file in _results_in(folder) + _half_written(folder):
+        for file in _results_in(folder, records) + _half_written(folder):
             file.unlink()
     except OSError as error:
         raise settings.error(

@@ -19,7 +19,9 @@ from samoa_fd.run._arguments import Argument
 Kind = Callable[[str, Path], Any]
 
 # PETSc looks many of its options up only late in a run, so it cannot say which it knows.
-_PETSC_PREFIXES = "dm ksp malloc mat on_error pc petscpartitioner sf snes ts vec viewer"
+_SOLVERS = "aux fas fieldsplit ksp mat mg npc pc redundant snes sub ts"
+SOLVER_PREFIXES = tuple(f"{each}_" for each in _SOLVERS.split())
+_PETSC_PREFIXES = "dm malloc on_error petscpartitioner sf vec viewer"
 _PETSC_NAMES = (
     "citations fp_trap get_total_flops history info log_sync log_trace log_view log_view_memory "
     "memory_view no_signal_handler objects_dump options_file options_file_yaml options_left "
@@ -147,6 +149,11 @@ class Settings:
         names = (name for name in self._given if re.fullmatch(rf"{prefix}\d+", name))
         return {int(name.removeprefix(prefix)): name for name in names}
 
+    def solver_parameters(self) -> dict[str, str | None]:
+        """The given options of PETSc's solvers, as Firedrake takes them."""
+        given = self._given.items()
+        return {name: each.value for name, each in given if name.startswith(SOLVER_PREFIXES)}
+
     def paths(self) -> list[Path]:
         """The files and folders that the options name."""
         return [value for value in self._values.values() if isinstance(value, Path)]
@@ -174,7 +181,7 @@ class Settings:
 
 
 def is_for_petsc(argument: Argument) -> bool:
-    prefixes = tuple(f"{prefix}_" for prefix in _PETSC_PREFIXES.split())
+    prefixes = SOLVER_PREFIXES + tuple(f"{prefix}_" for prefix in _PETSC_PREFIXES.split())
     return argument.name in _PETSC_NAMES.split() or argument.name.startswith(prefixes)
 
 

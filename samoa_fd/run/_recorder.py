@@ -11,6 +11,7 @@ from samoa_fd.grid._sierpinski import forest_of
 from samoa_fd.io._paraview import ParaViewSeries
 from samoa_fd.io._pictures import draw_field, draw_series
 from samoa_fd.io._probes import Probes, ProbeSeries
+from samoa_fd.io._records import draw_record, write_record
 from samoa_fd.run import _folder
 from samoa_fd.run._options import Settings
 from samoa_fd.run._restart import History, write_run
@@ -37,6 +38,13 @@ class _Schedule:
             return False
         self._count += 1
         return True
+
+
+def write_records(folder: Path, simulation: Simulation) -> None:
+    team, records = forest_of(simulation.grid).team, simulation.records()
+    with team.together():
+        for name, record in records.items() if team.rank == 0 else ():
+            write_record(folder / f"{name}.csv", record)
 
 
 class Recorder:
@@ -84,6 +92,8 @@ class Recorder:
         if (scheduled or last or stopping) and simulation._has_state():
             self._history.snapshots = snapshots.entries
             write_run(self._folder, simulation, self._settings, self._history)
+        if scheduled or last or stopping:
+            write_records(self._folder, simulation)
         if last:  # after the checkpoint, since a run that went on would not have this row
             self._probe()
 
@@ -93,7 +103,10 @@ class Recorder:
             return
         forest = forest_of(simulation.grid)
         draw_field(folder / _folder.FIELD_PICTURE, simulation.time, forest, simulation.picture())
+        records = simulation.records()
         with self._team.together():
+            for name, record in records.items() if self._team.rank == 0 else ():
+                draw_record(folder / f"{name}.png", record)
             if self._probes and self._series:
                 rows, names = np.array(self._history.rows), self._probes.names
                 draw_series(folder / _folder.PROBES_PICTURE, simulation.main_field, names, rows)

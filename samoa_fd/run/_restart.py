@@ -16,14 +16,13 @@ from samoa_fd.io._checkpoint import open_checkpoint
 from samoa_fd.io._probes import Probes
 from samoa_fd.run import _folder
 from samoa_fd.run._arguments import Argument
-from samoa_fd.run._options import Settings, is_for_petsc
+from samoa_fd.run._options import SOLVER_PREFIXES, Settings, is_for_petsc
 from samoa_fd.run._simulation import Simulation
 
 _KEPT = 2  # checkpoints in a folder: the newest, and one to fall back on
 _OPTION = "samoa_restart"
 _OF_ONE_START = (_OPTION, "samoa_output_dir", "samoa_overwrite")
 _LIMITS = ("samoa_end_time", "samoa_max_steps")
-_SOLVERS = ("ksp_", "mat_", "pc_", "snes_", "ts_")
 
 
 @dataclass
@@ -85,7 +84,9 @@ class Restart:
             if value is not None and name not in (*_OF_ONE_START, *_LIMITS * has_limit)
         )
         return [
-            each for each in earlier if each.name.startswith(_SOLVERS) or not is_for_petsc(each)
+            each
+            for each in earlier
+            if each.name.startswith(SOLVER_PREFIXES) or not is_for_petsc(each)
         ]
 
     def is_in_place(self, settings: Settings) -> bool:

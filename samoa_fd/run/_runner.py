@@ -23,7 +23,7 @@ from samoa_fd.run._balancing import cell_loads
 from samoa_fd.run._common import chosen_balancing
 from samoa_fd.run._options import Settings
 from samoa_fd.run._progress import Progress
-from samoa_fd.run._recorder import Recorder
+from samoa_fd.run._recorder import Recorder, write_records
 from samoa_fd.run._restart import History, Restart, probe_table
 from samoa_fd.run._signals import Stopped, deferred_signals
 from samoa_fd.run._simulation import Clock, Plugin, Simulation
@@ -41,7 +41,7 @@ def run(name: str, plugin: Plugin, settings: Settings, restart: Restart | None, 
             probes = _read_probes(settings)
         simulation = _build(name, plugin, settings, probes)
         simulation._clock = clock
-        limits = _limits(settings)
+        limits, records = _limits(settings, simulation), list(simulation.records())
         if restart:
             history = restart.resume(simulation, settings, probes)
         else:
@@ -51,7 +51,7 @@ def run(name: str, plugin: Plugin, settings: Settings, restart: Restart | None, 
             if team.rank == 0 and in_place:
                 folder = _folder.reopen_folder(settings["samoa_restart"], len(history.snapshots))
             elif team.rank == 0:
-                folder = _folder.claim_folder(settings)
+                folder = _folder.claim_folder(settings, records)
         folder = settings["samoa_output_dir"] = team.comm.bcast(folder)
 
     with deferred_signals(team) as signalled:
@@ -62,6 +62,7 @@ def run(name: str, plugin: Plugin, settings: Settings, restart: Restart | None, 
             if team.all_arrive():
                 with contextlib.suppress(OSError):  # the first error says more
                     _write_summary(folder, simulation, settings, history, finished=False)
+                    write_records(folder, simulation)
             raise
         _write_summary(folder, simulation, settings, history, finished=not stop)
     where = f"t = {simulation.time:.6g} s"
@@ -100,6 +101,7 @@ def _step_to_end(
         try:
             while True:
                 last = simulation.time >= end_time or simulation.steps >= max_steps
+                last = last or bool(simulation.finished)
                 stop = 0 if last else signalled()
                 with simulation._clock.timing("output"):
                     recorder.record(last, bool(stop))
@@ -114,12 +116,13 @@ def _step_to_end(
             raise SimulationError(message) from error
 
 
-def _limits(settings: Settings) -> tuple[float, float]:
+def _limits(settings: Settings, simulation: Simulation) -> tuple[float, float]:
     end_time, max_steps = settings["samoa_end_time"], settings["samoa_max_steps"]
-    if end_time is None and max_steps is None:
+    if end_time is None and max_steps is None and simulation.finished is None:
         raise InputError("the run has no end; give -samoa_end_time or -samoa_max_steps")
     for name in ("samoa_probe_interval", "samoa_output_interval", "samoa_checkpoint_interval"):
-        if max_steps is None and settings[name] and end_time / settings[name] > MAX_OUTPUT_TIMES:
+        outputs = (end_time or 0) / (settings[name] or math.inf)
+        if max_steps is None and outputs > MAX_OUTPUT_TIMES:
             raise settings.error(name, f"it gives over {MAX_OUTPUT_TIMES:,} outputs; lengthen it")
     return (
         math.inf if end_time is None else end_time,

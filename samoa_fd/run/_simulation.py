@@ -6,7 +6,7 @@ import math
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from time import perf_counter
@@ -22,6 +22,7 @@ from samoa_fd.forest._partition import cells_moved, imbalance
 from samoa_fd.grid._sierpinski import SierpinskiGrid, forest_of, with_forest
 from samoa_fd.io._checkpoint import Checkpoint, open_checkpoint, write_checkpoint
 from samoa_fd.io._pictures import Picture
+from samoa_fd.io._records import Record
 from samoa_fd.run._balancing import Balancing, cell_loads
 from samoa_fd.run._options import Option, Settings
 
@@ -32,20 +33,30 @@ _WEIGH_ADAPTED, _WEIGH_FIXED = 4, 20
 
 
 class Clock:
-    """Seconds spent in each phase of a run. `-log_view` shows the phases as events."""
+    """Seconds spent in each phase of a run. `-log_view` shows the phases as events.
+
+    A phase within another counts for itself alone, unless the other is the set-up.
+    """
 
     def __init__(self) -> None:
         self.seconds = dict.fromkeys(("setup", "step", "adapt", "output"), 0.0)
         self._events = {phase: PETSc.Log.Event(f"Samoa{phase.title()}") for phase in self.seconds}
+        self._outer: str | None = None
 
     @contextmanager
     def timing(self, phase: str) -> Iterator[None]:
-        start = perf_counter()
+        if (outer := self._outer) in ("setup", phase):
+            yield
+            return
+        start, self._outer = perf_counter(), phase
         try:
             with self._events[phase]:
                 yield
         finally:
-            self.seconds[phase] += perf_counter() - start
+            spent, self._outer = perf_counter() - start, outer
+            self.seconds[phase] += spent
+            if outer:
+                self.seconds[outer] -= spent
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +76,7 @@ class Simulation(ABC):
 
     main_field = "u"  # what the probes record, as plots label it
     balancing = Balancing()
+    finished: bool | None = None  # one that ends by itself, as a steady solver does, says if it has
 
     def __init__(self, grid: SierpinskiGrid, adapt_every: int) -> None:
         self.grid = grid
@@ -107,6 +119,10 @@ class Simulation(ABC):
         """The plugin's own entries in `summary.json`."""
         return {}
 
+    def records(self) -> Mapping[str, Record]:
+        """The plugin's own tables, by the names of their files."""
+        return {}
+
     def export_state(self) -> State:
         """With `import_state`, this gives a plugin checkpoints and load balancing."""
         raise InputError(f"{type(self).__name__} cannot be saved: it has no export_state method")
@@ -118,6 +134,10 @@ class Simulation(ABC):
     def cell_costs(self) -> np.ndarray | None:
         """The time that each of this rank's cells takes, in any unit, unless they are alike."""
         return None
+
+    def adapting(self) -> AbstractContextManager[None]:
+        """Within it, time counts as spent on adapting, for a `take_step` that adapts by itself."""
+        return self._clock.timing("adapt")
 
     def step(self, until: float = math.inf) -> None:
         """Adapts and balances if due, then takes one step that does not pass the time `until`."""
@@ -140,7 +160,7 @@ class Simulation(ABC):
         """Steps to exactly the time `until`."""
         if not self.time <= until < math.inf:
             raise InputError(f"cannot advance to time {until} from {self.time}")
-        while self.time < until:
+        while self.time < until and not self.finished:
             self.step(until)
 
     def probe(self, points: Sequence[Sequence[float]] | np.ndarray) -> np.ndarray:

@@ -1,0 +1,131 @@
+"""Methods with continuous elements: Galerkin's, SUPG and upwind quadrature."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from samoa_fd.toolkit import forest_of, numbering_of
+
+from ._terms import Terms, largest_eigenvalue
+from ._watch import Watch
+
+
+class Galerkin:
+    """The equation mass(u_t; v) + operator(u, t; v) = 0 on one grid.
+
+    The forms take the `terms` of that grid, or of a finer one for a step between two grids.
+    """
+
+    family = "CG"
+    spans_grids = True  # whether its forms mean the same on a finer grid
+
+    def __init__(self, terms: Terms, penalty: float | None = None) -> None:
+        self.terms, self.team = terms, forest_of(terms.grid).team
+        self.space = fd.FunctionSpace(terms.mesh, self.family, terms.degree)
+        self._lagged = fd.Function(self.space)  # the state at which a stabilisation is sized
+        self._watch: Watch | None = None
+
+    def mass(self, u: Any, v: Any, terms: Terms) -> ufl.Form:
+        return u * v * terms.dx
+
+    def operator(self, u: Any, v: Any, t: Any, terms: Terms) -> ufl.Form:
+        return terms.weak(u, v, t)
+
+    def bcs(self, t: Any) -> list[fd.DirichletBC]:
+        return [fd.DirichletBC(self.space, g, tag) for tag, g in self.terms.dirichlet(t).items()]
+
+    def prepare(self, u: fd.Function) -> None:
+        """Sizes the stabilisation for the state `u` and the span's end."""
+        self.terms.refresh()
+        if self._watch:
+            self._lagged.assign(u)
+            if self._watch.changed():
+                self._stabilise()
+
+    def _stabilise(self) -> None:
+        raise NotImplementedError
+
+
+class StreamlineUpwind(Galerkin):
+    """SUPG: the strong residual is also tested with delta c · grad v (Brooks and Hughes 1982).
+
+    delta = min(h / (2 p |c|), h² / (12 p² k)) for the diffusion k, and h² twice the cell's area.
+    """
+
+    def __init__(self, terms: Terms, penalty: float | None = None) -> None:
+        super().__init__(terms)
+        state = self._lagged, terms.span.end
+        velocity = terms.velocity(*state) + terms.drift(*state)
+        size = ufl.sqrt(2 * ufl.CellVolume(terms.mesh)) / terms.degree
+        rate = ufl.max_value(
+            2 * ufl.sqrt(ufl.dot(velocity, velocity)) / size,
+            12 * largest_eigenvalue(terms.diffusion(*state)) / size**2,
+        )
+        self._wanted = velocity / ufl.max_value(rate, 1e-100)
+        self._streamline = fd.Function(fd.VectorFunctionSpace(terms.mesh, "DG", 1))
+        self._watch = Watch(self.team, self._wanted)
+
+    def mass(self, u: Any, v: Any, terms: Terms) -> ufl.Form:
+        return u * (v + ufl.dot(self._streamline, ufl.grad(v))) * terms.dx
+
+    def operator(self, u: Any, v: Any, t: Any, terms: Terms) -> ufl.Form:
+        residual = terms.strong(u, ufl.grad(u), t) - terms.source(t)
+        return terms.weak(u, v, t) + residual * ufl.dot(self._streamline, ufl.grad(v)) * terms.dx
+
+    def _stabilise(self) -> None:
+        self._streamline.interpolate(self._wanted)
+
+
+class UpwindQuadrature(Galerkin):
+    """For degree 1: b is integrated at the vertices, with the gradient of the cell upwind of each.
+
+    With the mass lumped too, the matrix is an M-matrix wherever that of diffusion is (Tabata 1977).
+    """
+
+    spans_grids = False
+
+    def __init__(self, terms: Terms, penalty: float | None = None) -> None:
+        super().__init__(terms)
+        self._at_vertices = fd.dx(terms.mesh, scheme="KMV", degree=1)
+        self._velocity = terms.velocity(self._lagged, terms.span.end)
+        self._weight = fd.Function(fd.FunctionSpace(terms.mesh, "DG", 1, variant="equispaced"))
+        self._watch = Watch(self.team, self._velocity)
+
+    def mass(self, u: Any, v: Any, terms: Terms) -> ufl.Form:
+        return u * v * self._at_vertices
+
+    def operator(self, u: Any, v: Any, t: Any, terms: Terms) -> ufl.Form:
+        level = terms.lower_order(u, ufl.zero(2), t)
+        advection = self._weight * (terms.lower_order(u, ufl.grad(u), t) - level)
+        source = terms.source(t) * v * terms.dx
+        return terms.diffusive(u, v, t) + (advection + level) * v * self._at_vertices - source
+
+    def _stabilise(self) -> None:
+        mesh, numbering = self.terms.mesh, numbering_of(self.terms.grid)
+        space = fd.VectorFunctionSpace(mesh, "DG", 1, variant="equispaced")
+        corners, velocity = (
+            numbering.coefficients(fd.Function(space).interpolate(each))
+            for each in (self.terms.x, self._velocity)
+        )
+        # A cell is upwind of a corner if the flow comes from between the corner's two sides.
+        first, second = (np.roll(corners, shift, axis=1) - corners for shift in (1, 2))
+        area = _cross(first, second)
+        along = np.array([_cross(second, velocity), _cross(velocity, first)]) / area
+        is_upwind = (along >= -1e-12 * abs(along).sum(axis=0)).all(axis=0)
+        share = is_upwind * 6 / abs(area)  # undoes the rule's weight, a third of the cell
+        numbering.set_coefficients(self._weight, share)
+
+        hat = fd.TestFunction(self.space)
+        patch, count = (
+            numbering.coefficients(fd.assemble(each * hat * self._at_vertices))
+            for each in (1, self._weight)
+        )
+        numbering.set_coefficients(self._weight, share * patch / np.maximum(count.round(), 1))
+
+
+def _cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]

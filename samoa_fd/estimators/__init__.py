@@ -1,0 +1,1 @@
+"""Error indicators and marking strategies, for any Firedrake mesh of triangles."""
