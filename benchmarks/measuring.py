@@ -32,11 +32,15 @@ def python_on(ranks):
     return ["mpiexec", "-n", str(ranks), sys.executable] if ranks else [sys.executable]
 
 
-def run_samoa(folder, *options, ranks=None):
-    """The summary, in which `seconds` are those of stepping and adapting."""
-    command = *python_on(ranks), "-m", "samoa_fd", "shallow_water"
+def summary_of(folder, plugin, *options, ranks=None):
+    command = *python_on(ranks), "-m", "samoa_fd", plugin
     output_of(*command, *options, "-samoa_output_dir", folder, "-samoa_overwrite")
-    summary = json.loads((folder / "summary.json").read_text())
+    return json.loads((folder / "summary.json").read_text())
+
+
+def run_samoa(folder, *options, ranks=None):
+    """The summary of shallow water, in which `seconds` are those of stepping and adapting."""
+    summary = summary_of(folder, "shallow_water", *options, ranks=ranks)
     summary["seconds"] = summary["seconds"]["step"] + summary["seconds"]["adapt"]
     return summary
 

@@ -9,7 +9,7 @@ import pytest
 from helpers import centres, jittered_square, marks_on, mesh_from, randomly_adapted, square
 from pyop2.configuration import configuration
 
-from samoa_fd import InputError, SierpinskiGrid
+from samoa_fd import InputError, SierpinskiGrid, carry
 from samoa_fd.grid._mesh_files import read_grid
 
 VALID = [
@@ -120,12 +120,22 @@ def test_mesh_has_its_cells_in_curve_order_and_levels_match_areas(rng):
     )
 
 
-def poisson_error(mesh):
+def poisson(mesh):
     space = fd.FunctionSpace(mesh, "CG", 2)
     x, y = fd.SpatialCoordinate(mesh)
     exact, u, v = x * x + 2 * y * y, fd.Function(space), fd.TestFunction(space)
     form = (fd.inner(fd.grad(u), fd.grad(v)) + 6 * v) * fd.dx - 2 * v * fd.ds(2)
-    fd.solve(form == 0, u, fd.DirichletBC(space, exact, [1, 3, 4]))
+    problem = fd.NonlinearVariationalProblem(form, u, fd.DirichletBC(space, exact, [1, 3, 4]))
+    return (
+        fd.NonlinearVariationalSolver(problem, solver_parameters={"snes_type": "ksponly"}),
+        u,
+        exact,
+    )
+
+
+def poisson_error(mesh):
+    solver, u, exact = poisson(mesh)
+    solver.solve()
     return fd.errornorm(exact, u)
 
 
@@ -135,11 +145,14 @@ def test_a_quadratic_is_solved_exactly_on_an_adapted_mesh(rng):
 
 def test_300_adapt_and_solve_cycles_hold_no_old_meshes_and_compile_nothing():
     grid, meshes, resident, compiled = square().refined(7), [], [], []
+    solver, u, exact = poisson(grid.mesh)
     for cycle in range(300):
         x, _ = centres(grid)
         near = abs(x - cycle % 10 / 10) < 0.1
         grid = grid.adapted(marks_on(grid, np.where(near, 2, -2)), min_level=7, max_level=9)
-        assert poisson_error(grid.mesh) < 1e-11
+        solver, u, exact = carry((solver, u, exact), grid)
+        solver.solve()
+        assert fd.errornorm(exact, u) < 1e-11
         meshes.append(weakref.ref(grid.mesh))
         if cycle in (1, 99, 299):
             pages = int(Path("/proc/self/statm").read_text().split()[1])

@@ -201,7 +201,7 @@ def test_the_robust_estimate_follows_the_error_over_six_decades(regime, figure):
         eta = sfd.residual_indicator(F, u, bc, weights="robust", degree=6)
         ratios.append(np.linalg.norm(eta.dat.data_ro) / fd.assemble(energy * dx(degree=6)) ** 0.5)
     figure(ratios=np.array(ratios))
-    assert all(1 < ratio < 10 for ratio in ratios)
+    assert all(0.9 < ratio < 10 for ratio in ratios)  # reaction alone gives the error itself
 
 
 @pytest.mark.parallel([1, 2])

@@ -16,7 +16,7 @@ from samoa_fd.toolkit import MAX_LEVEL, forest_of, function_on, numbering_of, wh
 MARKINGS = {"fixed_number": 0.15, "doerfler": 0.5, "maximum": 0.5}  # with their usual fractions
 
 # A new grid costs several steps, so coarsening alone must save this share of the cells.
-_WORTH_COARSENING = 0.1
+_WORTH_COARSENING = 0.2
 # Where the finest cells alone miss the tolerance, the others stop at this share of their error.
 _BESIDE_FINEST = 0.05
 
@@ -71,7 +71,7 @@ class Refinement:
         self, grid: SierpinskiGrid, squares: np.ndarray, negligible: float
     ) -> SierpinskiGrid:
         small, team = self._small(grid, squares, negligible), forest_of(grid).team
-        if team.sum(int(small.sum())) < 2 * _WORTH_COARSENING * grid.num_cells:
+        if team.sum(int(small.sum())) < _WORTH_COARSENING * grid.num_cells:
             return grid
         new = self._changed(grid, -1 * small)
         return new if new.num_cells <= (1 - _WORTH_COARSENING) * grid.num_cells else grid

@@ -96,6 +96,9 @@ class SteadyADR(Solution):
         """In H¹, if the problem has an exact solution."""
         return self.history[-1][-1] if self._data.exact and self.history else None
 
+    def moment(self) -> str:
+        return f"an estimate of {self.estimate:.3g}"
+
     def summary(self) -> dict[str, Any]:
         known = {"error": self.error} if self._data.exact else {}
         return {"estimate": self.estimate, **known, **super().summary()}

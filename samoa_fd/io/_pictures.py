@@ -21,14 +21,14 @@ _STACKED = 0.5  # height over width, below which the field stands above the grid
 
 @dataclass(frozen=True, eq=False)
 class Picture:
-    """One value for each cell. Where it is NaN, the ground's height shows instead."""
+    """One value for each cell, or one for each corner. Where it is NaN, the ground shows."""
 
     label: str
     values: np.ndarray
     ground: np.ndarray | None = None
 
 
-def draw_field(path: Path, time: float, forest: Forest, picture: Picture) -> None:
+def draw_field(path: Path, title: str, forest: Forest, picture: Picture) -> None:
     """The field, and the grid coloured by level. Ranks share pixels, not cells."""
     team, (x0, x1, y0, y1) = forest.team, forest.roots.box
     aspect = (y1 - y0) / (x1 - x0)
@@ -43,18 +43,24 @@ def draw_field(path: Path, time: float, forest: Forest, picture: Picture) -> Non
 
     def image(values: np.ndarray) -> np.ndarray:
         share = np.zeros(cells.shape)
-        share[own] = values[cells[own] - first]
+        found = values[cells[own] - first]
+        if found.ndim == 2:
+            arms = pixels[cell_points[cells[own] - first]] - np.argwhere(own)[:, None, ::-1]
+            a, b = np.roll(arms, 1, axis=1), np.roll(arms, 2, axis=1)
+            weights = abs(a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]) + 1e-300
+            found = (weights * found).sum(axis=1) / weights.sum(axis=1)
+        share[own] = found
         return np.where(cells < 0, np.nan, team.merged(share))
 
     ground = None if picture.ground is None else image(picture.ground)
     whole, levels = Picture(picture.label, image(picture.values), ground), image(forest.level)
     with team.together():
         if team.rank == 0:
-            _draw_images(path, time, forest, whole, levels, cells)
+            _draw_images(path, title, forest, whole, levels, cells)
 
 
 def _draw_images(
-    path: Path, time: float, forest: Forest, picture: Picture, levels: np.ndarray, cells: np.ndarray
+    path: Path, title: str, forest: Forest, picture: Picture, levels: np.ndarray, cells: np.ndarray
 ) -> None:
     from matplotlib import colormaps
     from matplotlib.colors import ListedColormap
@@ -85,8 +91,8 @@ def _draw_images(
         borders = (cells != np.roll(cells, 1, axis=0)) | (cells != np.roll(cells, 1, axis=1))
         lines[borders, 3] = 255 * min(1.0, 90 / math.sqrt(count))
         grid.imshow(lines, origin="lower", extent=box, interpolation="hanning")
-    for axes, title in ((field, f"t = {time:.6g} s"), (grid, f"{count:,} cells")):
-        axes.set(title=title, xlabel="x (m)", ylabel="y (m)", xlim=(x0, x1), ylim=(y0, y1))
+    for axes, text in ((field, title), (grid, f"{count:,} cells")):
+        axes.set(title=text, xlabel="x (m)", ylabel="y (m)", xlim=(x0, x1), ylim=(y0, y1))
         axes.set_aspect("equal" if 0.05 <= aspect <= 20 else "auto")
     figure.savefig(path, dpi=130)
 

@@ -102,7 +102,9 @@ class Recorder:
         if self._snapshot_interval == 0:
             return
         forest = forest_of(simulation.grid)
-        draw_field(folder / _folder.FIELD_PICTURE, simulation.time, forest, simulation.picture())
+        draw_field(
+            folder / _folder.FIELD_PICTURE, simulation.moment(), forest, simulation.picture()
+        )
         records = simulation.records()
         with self._team.together():
             for name, record in records.items() if self._team.rank == 0 else ():

@@ -65,7 +65,7 @@ def run(name: str, plugin: Plugin, settings: Settings, restart: Restart | None, 
                     write_records(folder, simulation)
             raise
         _write_summary(folder, simulation, settings, history, finished=not stop)
-    where = f"t = {simulation.time:.6g} s"
+    where = simulation.moment()
     if stop:
         mend = f"; go on with -samoa_restart {folder}" if simulation._has_state() else ""
         raise Stopped(stop, f"stopped by {signal.Signals(stop).name} at {where}{mend}")

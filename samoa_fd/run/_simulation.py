@@ -113,7 +113,11 @@ class Simulation(ABC):
 
     def picture(self) -> Picture:
         """What the picture of the last state shows."""
-        return Picture(self.main_field, next(iter(self.snapshot().values())).mean(axis=1))
+        return Picture(self.main_field, next(iter(self.snapshot().values())))
+
+    def moment(self) -> str:
+        """How far it has come, for messages and titles."""
+        return f"t = {self.time:.6g} s"
 
     def summary(self) -> dict[str, Any]:
         """The plugin's own entries in `summary.json`."""
