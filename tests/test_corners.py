@@ -30,7 +30,7 @@ def judge(figure):
 
 
 def refining(grid, solution, degree, fixed, most, weights="plain"):
-    """Unknowns, estimate and energy error for -div(k grad u) = 0, where `solution` gives u and k."""
+    """Unknowns, estimate and energy error for div(k grad u) = 0. `solution` gives u and k."""
     unknowns = 0
     while unknowns < most:
         space = fd.FunctionSpace(grid.mesh, "CG", degree)

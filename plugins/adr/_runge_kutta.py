@@ -20,7 +20,7 @@ try:
 except Exception as error:  # it refuses to be imported once UFL has worked on a form
     irksome, _WHY_NOT = None, " ".join(str(error).split())
 
-TABLEAUX = {
+TABLEAUX: dict[str, tuple[Any, ...]] = {
     **{f"gauss{s}": ("GaussLegendre", s) for s in (1, 2, 3)},
     **{f"radau{s}": ("RadauIIA", s) for s in (2, 3)},
     **{f"lobatto{s}": ("LobattoIIIC", s) for s in (2, 3)},

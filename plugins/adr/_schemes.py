@@ -37,7 +37,7 @@ class Scheme:
             method.mass(self._state, self.test, self.terms),
             self._operator(self._state, self._time, self.terms),
         )
-        self._assemblers = [None if form.empty() else get_assembler(form) for form in self._forms]
+        self._assemblers: list[Any] = [None if form.empty() else get_assembler(form) for form in self._forms]
         self._is_free = np.ones(len(self.u.dat.data_ro), bool)
         for bc in self.bcs:
             self._is_free[bc.nodes[bc.nodes < len(self._is_free)]] = False
@@ -120,7 +120,7 @@ class Theta(Scheme):
         else:
             mass = self._mass_of(old)
             operator = self._operator_of(old, float(span.start)) if share else 0
-        self._old = mass, share * operator
+        self._old: tuple[Any, Any] = mass, share * operator
         self._known.dat.data_wo[...] = mass - share * operator
         self.u.assign(old)
         self._solver.solve(self._known)

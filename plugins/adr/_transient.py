@@ -217,7 +217,7 @@ class ADR(Solution):
 
     def _level_on(self, grid: SierpinskiGrid) -> Level:
         if (level := getattr(self, "_level", None)) and level.grid is grid:
-            return level  # type: ignore[no-any-return]
+            return level
         return Level(self._method_on(grid), self._solving, self._scheme, self.theta)
 
     def _start_on(self, level: Level) -> None:

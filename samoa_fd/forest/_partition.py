@@ -85,9 +85,8 @@ def fetch(
 ) -> np.ndarray:
     """Gives each rank the values of its range of all cells. Only ranks that overlap talk."""
     rank = team.rank
-    sent = {
-        other: values[part] for other, part in _overlaps(*offsets[rank : rank + 2], starts, stops)
-    }
+    parts = _overlaps(offsets[rank], offsets[rank + 1], starts, stops)
+    sent = {other: values[part] for other, part in parts}
     if offsets[rank] == starts[rank] and offsets[rank + 1] == stops[rank] and set(sent) <= {rank}:
         return values
     # In the order of the values' own axes, so that a view of rows is not transposed.

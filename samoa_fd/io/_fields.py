@@ -189,7 +189,7 @@ class _RasterField(Field):
 
         column, row = np.nonzero(gaps)
         x, y = self._raster.x[column], self._raster.y[row]
-        domain = Triangulation(*roots.flat.points.T, roots.flat.cell_vertices)
+        domain = Triangulation(roots.flat.points[:, 0], roots.flat.points[:, 1], roots.flat.cell_vertices)
         inside = (np.asarray(domain.get_trifinder()(x, y)) >= 0) | gaps.all()
         if inside.any():
             x, y = x[inside], y[inside]

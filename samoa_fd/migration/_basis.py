@@ -93,7 +93,7 @@ class Basis:
         """
         size, shares = self._element.space_dimension(), []
         for pair in ((0, 1), (2, 3), (4, 5)):
-            to_children = np.vstack(self.to_child[list(pair)])
+            to_children = np.vstack([self.to_child[kind] for kind in pair])
             fit, free = np.zeros((size, 2 * size)), np.eye(size)
             for measures in zip(*(self._measures(KINDS[kind]) for kind in pair), strict=True):
                 children = scipy.linalg.block_diag(*measures)

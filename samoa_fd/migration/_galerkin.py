@@ -127,7 +127,7 @@ class Projection:
     def _restore_integrals(self, defect: Any, weight: Any) -> None:
         """Adds the constants that make the integrals exact, whatever error the solver left."""
         ones = fd.Function(self._space)
-        ones.dat.data_wo[...] = sum(self._constants).reshape(ones.dat.data_ro.shape)
+        ones.dat.data_wo[...] = np.sum(self._constants, axis=0).reshape(ones.dat.data_ro.shape)
         missing = _flat(fd.assemble(defect))
         sizes = _flat(fd.assemble(fd.inner(weight * ones, self._test) * self._dx))
         values = self._new.dat.data.reshape(-1)
