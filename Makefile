@@ -1,6 +1,6 @@
 IN_ENV := scripts/in-env
 
-.PHONY: demo test lint figures kills bench bench-ranks
+.PHONY: demo test test-long lint figures kills bench bench-ranks bench-migration bench-adr bench-spe10
 
 demo:
 	@$(IN_ENV) samoa-fd shallow_water -options_file demos/island.opts
@@ -10,13 +10,18 @@ test:
 	@$(IN_ENV) mpiexec -n 2 scripts/pytest-on-rank
 	@$(IN_ENV) mpiexec -n 3 scripts/pytest-on-rank
 
+test-long:
+	@$(IN_ENV) python -m pytest -q --numprocesses 2 --long
+	@$(IN_ENV) mpiexec -n 2 scripts/pytest-on-rank --long
+	@$(IN_ENV) mpiexec -n 3 scripts/pytest-on-rank --long
+
 lint:
 	@$(IN_ENV) python -m ruff check .
 	@$(IN_ENV) python -m ruff format --check --quiet .
 	@$(IN_ENV) python -m mypy
 
 figures:
-	@$(IN_ENV) python -m pytest -q -s -m figure
+	@$(IN_ENV) python -m pytest -q -s --long -m "figure and parallel[1]"
 
 kills:
 	@SAMOA_FD_KILLS=20 $(IN_ENV) python -m pytest -q -s -k killed_at_random
@@ -28,3 +33,6 @@ bench-ranks:
 	@$(IN_ENV) python benchmarks/two_ranks.py
 	@$(IN_ENV) mpiexec -n 2 python benchmarks/synchronisation.py
 	@$(IN_ENV) python benchmarks/many_ranks.py
+
+bench-migration bench-adr bench-spe10:
+	@$(IN_ENV) python benchmarks/$(@:bench-%=%).py

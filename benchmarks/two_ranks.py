@@ -1,4 +1,4 @@
-"""Two ranks against one: speed, memory, and the worth of the plugin's weights.
+"""Two ranks against one: speed, memory, and the cost of dry cells.
 
     scripts/in-env python benchmarks/two_ranks.py [speed] [memory] [dry_land] [synchronisations]
 
@@ -60,19 +60,15 @@ def memory(folder):
 
 
 def dry_land(folder):
-    print("The dam break at level 19, with one root dry", flush=True)
+    print("The dam break at level 17, and the same basin dry", flush=True)
     for degree in "01":
-        options = *dam_break_at(19, 19), "-samoa_degree", degree, "-samoa_max_steps", "150", *QUIET
-        half = "-sw_bed", "where(y > x, 30, -10)"
-        variants = [(1, []), (1, ["-sw_bed", "30"]), (2, half), (2, [*half, "-samoa_weights", "1"])]
-        rounds = []
-        for _ in range(REPEATS):
-            runs = [run_samoa(folder, *options, *more, ranks=ranks) for ranks, more in variants]
-            wet, dry, weighed, even = (run["seconds"] / run["steps"] for run in runs)
-            rounds.append([dry / wet, even / weighed])
-        cost, gain = map(median, zip(*rounds, strict=True))
-        report(f"degree {degree}: a dry cell's time over a wet one's", round(cost, 2))
-        report("two ranks' speed with weights over without", round(gain, 2))
+        options = *dam_break_at(17, 17), "-samoa_degree", degree, "-samoa_max_steps", "150", *QUIET
+        costs = []
+        for _ in range(3):
+            runs = [run_samoa(folder, *options, *bed) for bed in ([], ["-sw_bed", "30"])]
+            wet, dry = (run["seconds"] / run["steps"] for run in runs)
+            costs.append(dry / wet)
+        report(f"degree {degree}: a dry cell's time over a wet one's", round(median(costs), 2))
 
 
 def synchronisations(folder):

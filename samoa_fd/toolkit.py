@@ -1,11 +1,14 @@
 """What a plugin may use besides `samoa_fd` itself. docs/plugins.md shows how."""
 
+from samoa_fd._checks import one_of, within
 from samoa_fd.estimators._substitution import from_inside
 from samoa_fd.forest._compiler import Library
 from samoa_fd.forest._exchange import Exchange
-from samoa_fd.forest._forest import MAX_LEVEL, Forest, Round
-from samoa_fd.forest._team import Team
-from samoa_fd.forest._triangles import bisect
+from samoa_fd.forest._forest import MAX_LEVEL, Forest, Round, level_for
+from samoa_fd.forest._locate import Locator
+from samoa_fd.forest._overlap import Overlap
+from samoa_fd.forest._team import Team, team_of
+from samoa_fd.forest._triangles import barycentric, bisect
 from samoa_fd.grid._sierpinski import (
     forest_of,
     function_on,
@@ -14,24 +17,41 @@ from samoa_fd.grid._sierpinski import (
     whole,
     with_forest,
 )
-from samoa_fd.io._fields import Field, FieldLike, as_field
+from samoa_fd.io._fields import Field, FieldLike, as_field, file_named
 from samoa_fd.io._form_data import Datum, FormData, Span, with_time
 from samoa_fd.io._pictures import Picture
+from samoa_fd.io._properties import Blocks, Layout, read_blocks
 from samoa_fd.io._records import Record
+from samoa_fd.io._wells import Well, read_wells
 from samoa_fd.run._common import read_field, root_grid
-from samoa_fd.run._options import Option, Settings, box, choice, field, flag, integer, number
+from samoa_fd.run._options import (
+    Option,
+    Settings,
+    box,
+    choice,
+    field,
+    flag,
+    integer,
+    number,
+    path,
+    several,
+)
 from samoa_fd.run._simulation import Plugin, Simulation, State
 
 __all__ = [
     "MAX_LEVEL",
+    "Blocks",
     "Datum",
     "Exchange",
     "Field",
     "FieldLike",
     "Forest",
     "FormData",
+    "Layout",
     "Library",
+    "Locator",
     "Option",
+    "Overlap",
     "Picture",
     "Plugin",
     "Record",
@@ -41,22 +61,33 @@ __all__ = [
     "Span",
     "State",
     "Team",
+    "Well",
     "as_field",
+    "barycentric",
     "bisect",
     "box",
     "choice",
     "field",
+    "file_named",
     "flag",
     "forest_of",
     "from_inside",
     "function_on",
     "integer",
+    "level_for",
     "number",
     "numbering_of",
+    "one_of",
+    "path",
+    "read_blocks",
     "read_field",
+    "read_wells",
     "root_grid",
+    "several",
     "target_levels",
+    "team_of",
     "whole",
     "with_forest",
     "with_time",
+    "within",
 ]

@@ -86,7 +86,7 @@ def cli(shared_path, monkeypatch, capsys):
     """Runs the command line in this process, on all its ranks, and in an empty folder."""
     import shlex
 
-    import firedrake  # noqa: F401  (PETSc must not start on these arguments)
+    from firedrake.petsc import PETSc  # which must not start on these arguments
 
     from samoa_fd.run._cli import main
 
@@ -95,7 +95,10 @@ def cli(shared_path, monkeypatch, capsys):
     def run(text, plugin="shallow_water"):
         monkeypatch.setattr(sys, "argv", ["samoa-fd", *shlex.split(f"{plugin} {text}")])
         MPI.COMM_WORLD.barrier()
+        before = set(PETSc.Options().getAll())
         status = main()
+        for name in PETSc.Options().getAll().keys() - before:
+            del PETSc.Options()[name]
         folders = sorted(shared_path.glob("samoa-output-*")) or [shared_path / "out"]
         return Run(status, *capsys.readouterr(), folders[-1])
 

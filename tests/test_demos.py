@@ -40,6 +40,39 @@ def test_monai_agrees_with_the_laboratory_by_options_and_by_script(
     assert imread(tmp_path / "gauges.png").std() > 0.05
 
 
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("name", "most"),
+    [
+        ("clock", 0.06),
+        ("oscillating", 0.1),
+        ("collapse", 0.02),
+        ("burgers_front", 0.012),
+        ("boundary_layer", 1),
+    ],
+)
+def test_adr(cli, name, most):
+    run = cli(f"-options_file '{CHECKOUT}/demos/{name}.opts'", "adr")
+    assert run.summary["error"] < most and not run.summary["warnings"]
+    assert imread(run.folder / "history.png").std() > 0.05
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("name", "oil"), [("buckley_leverett", 125), ("five_spot", 65_000)])
+def test_porous_media(cli, name, oil):
+    run = cli(f"-options_file '{CHECKOUT}/demos/{name}.opts'", "porous_media")
+    assert run.summary["oil_produced"] == pytest.approx(oil, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    "name", ["moving_front", pytest.param("moving_front_irksome", marks=pytest.mark.long)]
+)
+def test_the_front_is_as_accurate_as_on_the_uniform_grid(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    demo = runpy.run_path(str(CHECKOUT / "demos" / f"{name}.py"))
+    assert demo["error"] < 0.03 and demo["grid"].num_cells < 10_000  # 0.023 with 32,768
+
+
 def test_in_env_is_silent_and_imports_its_own_checkout(tmp_path):
     (tmp_path / "samoa_fd").mkdir()
     (tmp_path / "samoa_fd" / "__init__.py").write_text("raise SystemExit('a stranger')")

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from helpers import CHECKOUT
 
-from samoa_fd.plugins.shallow_water import PLUGIN
+from samoa_fd.plugins import adr, porous_media, shallow_water
 from samoa_fd.run._common import COMMON_OPTIONS
 
 
@@ -13,7 +13,8 @@ def snippets(page, language="python"):
     return re.findall(rf"```{language}\n(.*?)```", (CHECKOUT / page).read_text(), re.DOTALL)
 
 
-PAGES = ["README.md", "docs/shallow-water.md", "docs/parallel.md", "docs/checkpoints.md"]
+TOPICS = "adr checkpoints estimators migration parallel porous-media shallow-water"
+PAGES = ["README.md", *(f"docs/{topic}.md" for topic in TOPICS.split())]
 
 
 @pytest.mark.parallel([1, 2])
@@ -30,9 +31,17 @@ def test_the_readmes_command_floods_the_beach(cli):
     assert run.summary["runup"] == pytest.approx(0.5)  # the top of the beach
 
 
+@pytest.mark.long
+def test_the_adr_pages_command_meets_its_tolerance(cli):
+    words = shlex.split(snippets("docs/adr.md", "sh")[0].replace("\\\n", ""))
+    summary = cli(shlex.join(words[2:]), "adr").summary
+    assert 0 < summary["estimate_space"] <= 0.02 and not summary["warnings"]
+
+
 def test_every_option_is_in_the_manual():
     text = "".join(page.read_text() for page in (CHECKOUT / "docs").glob("*.md"))
-    assert [o.name for o in (*PLUGIN.options, *COMMON_OPTIONS) if f"-{o.name}" not in text] == []
+    options = [o for each in (adr, porous_media, shallow_water) for o in each.PLUGIN.options]
+    assert [o.name for o in (*options, *COMMON_OPTIONS) if f"-{o.name}" not in text] == []
 
 
 def test_an_outside_plugin_is_found_by_its_entry_point(cli, tmp_path, monkeypatch):

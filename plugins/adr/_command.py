@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import re
 from typing import Any
 
 from samoa_fd import InputError, SierpinskiGrid, toolkit
@@ -88,16 +87,12 @@ def _build(settings: Settings) -> Solution:
         raise InputError("the run has no end; give -samoa_end_time, or -adr_steady")
     if is_steady:
         settings["samoa_end_time"] = None
-    try:
-        solver: Solution
+    solver: Solution
+    with settings.naming("adr_", "samoa_"):
         if is_steady:
             solver = SteadyADR(grid, problem, **given)
         else:
             solver = ADR(grid, problem, end_time=settings["samoa_end_time"] or 1.0, **given)
-    except InputError as error:
-        labels = {name.partition("_")[2]: settings.label(name) for name in names}
-        message = re.sub(r"`(\w+)`", lambda name: labels.get(name[1], name[0]), str(error))
-        raise InputError(message) from None
     chosen = dataclasses.asdict(solver._refinement)
     for name in names:
         key = name.partition("_")[2]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +10,15 @@ import numpy as np
 
 import samoa_fd as sfd
 from samoa_fd import InputError, SierpinskiGrid
-from samoa_fd.toolkit import MAX_LEVEL, forest_of, function_on, numbering_of, whole, with_forest
+from samoa_fd.toolkit import (
+    MAX_LEVEL,
+    forest_of,
+    function_on,
+    level_for,
+    numbering_of,
+    whole,
+    with_forest,
+)
 
 MARKINGS = {"fixed_number": 0.15, "doerfler": 0.5, "maximum": 0.5}  # with their usual fractions
 
@@ -40,7 +47,7 @@ class Refinement:
     def first_grid(self, grid: SierpinskiGrid, cells: int) -> SierpinskiGrid:
         """The grid within the levels, and as far as they allow as fine as one of so many cells."""
         forest = forest_of(grid)
-        level = level_for(grid, min(cells, self.max_cells // 2))
+        level = level_for(forest, min(cells, self.max_cells // 4))
         level = min(max(level, self.min_level), self.max_level)
         return with_forest(grid, forest.with_levels(np.clip(forest.level, level, self.max_level)))
 
@@ -82,8 +89,3 @@ class Refinement:
     def _changed(self, grid: SierpinskiGrid, steps: np.ndarray) -> SierpinskiGrid:
         forest = forest_of(grid)
         return with_forest(grid, forest.with_levels(forest.level + steps))
-
-
-def level_for(grid: SierpinskiGrid, cells: int) -> int:
-    """The level at which a uniform grid has about so many cells."""
-    return max(0, round(math.log2(max(cells, 1) / len(forest_of(grid).roots.cell_vertices))))

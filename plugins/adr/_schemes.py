@@ -37,7 +37,9 @@ class Scheme:
             method.mass(self._state, self.test, self.terms),
             self._operator(self._state, self._time, self.terms),
         )
-        self._assemblers: list[Any] = [None if form.empty() else get_assembler(form) for form in self._forms]
+        self._assemblers: list[Any] = [
+            None if form.empty() else get_assembler(form) for form in self._forms
+        ]
         self._is_free = np.ones(len(self.u.dat.data_ro), bool)
         for bc in self.bcs:
             self._is_free[bc.nodes[bc.nodes < len(self._is_free)]] = False

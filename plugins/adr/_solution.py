@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import math
-import numbers
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import firedrake as fd
@@ -13,7 +11,17 @@ import numpy as np
 from petsctools import flatten_parameters
 
 from samoa_fd import AccuracyWarning, InputError, SierpinskiGrid
-from samoa_fd.toolkit import MAX_LEVEL, Simulation, Span, State, forest_of, numbering_of, whole
+from samoa_fd.toolkit import (
+    MAX_LEVEL,
+    Simulation,
+    Span,
+    State,
+    forest_of,
+    numbering_of,
+    one_of,
+    whole,
+    within,
+)
 
 from ._continuous import Galerkin, StreamlineUpwind, UpwindQuadrature
 from ._interior_penalty import IncompletePenalty, NonSymmetricPenalty, SymmetricPenalty
@@ -35,8 +43,6 @@ DEFAULT_TOLERANCE = 0.1
 
 
 class Solution(Simulation):
-    """Messages put arguments in backticks, which the command line turns into its options."""
-
     columns: ClassVar[tuple[str, ...]]  # of `history`
     _default_marking: ClassVar[str]
 
@@ -162,21 +168,3 @@ class Solution(Simulation):
             f"tolerance, the finest level ({self._refinement.max_level}) or the most cells "
             f"({self._refinement.max_cells:,})",
         )
-
-
-def within(
-    name: str, value: Any, least: float, most: float = math.inf, open: bool = False
-) -> float:
-    """A finite number within bounds, which it may touch unless they are `open`."""
-    number = float(value) if isinstance(value, numbers.Real) else math.nan
-    if math.isfinite(number) and (least < number < most or (not open and number in (least, most))):
-        return number
-    low = f"above {least:g}" if open else f"at least {least:g}"
-    high = f" and {'below' if open else 'at most'} {most:g}" if most < math.inf else ""
-    raise InputError(f"`{name}` must be a number {low}{high}, not {value!r}")
-
-
-def one_of(name: str, value: Any, words: Collection[str]) -> str:
-    if value not in words:
-        raise InputError(f"`{name}` must be one of {', '.join(words)}, not {value!r}")
-    return str(value)

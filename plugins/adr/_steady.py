@@ -13,11 +13,11 @@ from ufl.algorithms import expand_derivatives
 
 import samoa_fd as sfd
 from samoa_fd import InputError, SierpinskiGrid, SimulationError
-from samoa_fd.toolkit import Record, State, forest_of
+from samoa_fd.toolkit import Record, State, forest_of, within
 
 from ._indicators import Indicators
 from ._problem import Problem
-from ._solution import DEFAULT_TOLERANCE, Solution, within
+from ._solution import DEFAULT_TOLERANCE, Solution
 from ._solving import SolveFailed, Solver
 
 _FIRST_CELLS = 2**7

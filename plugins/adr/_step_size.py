@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from ._solution import within
+from samoa_fd.toolkit import within
 
 # As shares of the whole time. The least also bounds the work on a tolerance that cannot be met.
 _LEAST, _FIRST, _GREATEST = 2.0**-14, 2.0**-7, 2.0**-5

@@ -10,13 +10,12 @@ import firedrake as fd
 import numpy as np
 
 from samoa_fd import InputError, SierpinskiGrid, SimulationError
-from samoa_fd.toolkit import Record, State, forest_of
+from samoa_fd.toolkit import Record, State, forest_of, level_for, one_of, within
 
 from ._problem import Problem
-from ._refinement import level_for
 from ._runge_kutta import TABLEAUX, RungeKutta, tableau_of
 from ._schemes import Strang, Theta
-from ._solution import DEFAULT_TOLERANCE, Solution, one_of, within
+from ._solution import DEFAULT_TOLERANCE, Solution
 from ._solving import SolveFailed
 from ._step_size import StepSize
 from ._trial import Level, Trial
@@ -60,7 +59,7 @@ class ADR(Solution):
         grow: float = 2.0,
         **keywords: Any,
     ) -> None:
-        super().__init__(grid, problem, level_for(grid, _FINEST_CELLS), **keywords)
+        super().__init__(grid, problem, level_for(forest_of(grid), _FINEST_CELLS), **keywords)
         self.end_time = within("end_time", end_time, 0, open=True)
         space = _either(tol_space, _either(tol_time, DEFAULT_TOLERANCE))
         self.tol_space = within("tol_space", space, 0, open=True)

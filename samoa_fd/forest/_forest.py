@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -222,6 +223,11 @@ def of_leaves(
     partition = Partition.agreed(team, root, path)
     _check_size(np.diff(partition.offsets).max())
     return _linked(roots, team, connect(roots, root, path, level), partition)
+
+
+def level_for(forest: Forest, cells: float) -> int:
+    """The first level at which a uniform grid on the forest's roots has that many cells."""
+    return max(0, math.ceil(math.log2(max(cells, 1) / len(forest.roots.cell_vertices)) - 1e-6))
 
 
 def _linked(roots: Roots, team: Team, arrays: Arrays, partition: Partition) -> Forest:

@@ -85,8 +85,8 @@ def fetch(
 ) -> np.ndarray:
     """Gives each rank the values of its range of all cells. Only ranks that overlap talk."""
     rank = team.rank
-    parts = _overlaps(offsets[rank], offsets[rank + 1], starts, stops)
-    sent = {other: values[part] for other, part in parts}
+    wanted = _overlaps(offsets[rank], offsets[rank + 1], starts, stops)
+    sent = {other: values[part] for other, part in wanted}
     if offsets[rank] == starts[rank] and offsets[rank + 1] == stops[rank] and set(sent) <= {rank}:
         return values
     # In the order of the values' own axes, so that a view of rows is not transposed.

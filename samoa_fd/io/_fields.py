@@ -45,15 +45,19 @@ class Field(ABC):
 
     def __call__(self, points: np.ndarray, t: float | np.ndarray = 0.0) -> np.ndarray:
         """The values at points of shape (..., 2)."""
-        x, y = points[..., 0], points[..., 1]
-        values = np.empty(np.broadcast(x, t).shape)
-        values[...] = self._evaluate(x, y, t)
+        x, y, values = points[..., 0], points[..., 1], self.unchecked(points, t)
         if not np.isfinite(values).all():
             first = np.isfinite(values).argmin()
             at = [each.flat[first] for each in np.broadcast_arrays(values, x, y, t)]
             raise self.error(
                 "it is {} at x = {:.6g}, y = {:.6g}, t = {:.6g}; make it finite there".format(*at)
             )
+        return values
+
+    def unchecked(self, points: np.ndarray, t: float | np.ndarray = 0.0) -> np.ndarray:
+        """The same, where they need not be finite."""
+        values = np.empty(np.broadcast(points[..., 0], t).shape)
+        values[...] = self._evaluate(points[..., 0], points[..., 1], t)
         return values
 
     def error(self, problem: str) -> InputError:
@@ -189,7 +193,9 @@ class _RasterField(Field):
 
         column, row = np.nonzero(gaps)
         x, y = self._raster.x[column], self._raster.y[row]
-        domain = Triangulation(roots.flat.points[:, 0], roots.flat.points[:, 1], roots.flat.cell_vertices)
+        domain = Triangulation(
+            roots.flat.points[:, 0], roots.flat.points[:, 1], roots.flat.cell_vertices
+        )
         inside = (np.asarray(domain.get_trifinder()(x, y)) >= 0) | gaps.all()
         if inside.any():
             x, y = x[inside], y[inside]
@@ -225,13 +231,18 @@ def names_file(text: str, folder: Path) -> bool:
     return False
 
 
+def file_named(text: str) -> Path | None:
+    """The file that a script's text stands for, unless it is a formula."""
+    return resolve_path(text, Path()) if names_file(text, Path()) else None
+
+
 def as_field(source: FieldLike, name: str) -> Field:
     """A field from a number, a formula, a file, or a function of arrays x and y, and maybe t."""
     if isinstance(source, Field):
         return source
     try:
-        if isinstance(source, str) and names_file(source, Path()):
-            source = resolve_path(source, Path())
+        if isinstance(source, str):
+            source = file_named(source) or source
         if isinstance(source, os.PathLike):
             return _read_field(Path(source), name)
         if isinstance(source, str):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import io
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -18,13 +18,15 @@ from samoa_fd.io._text import write_whole
 class Record:
     """A table that a run leaves as NAME.csv and NAME.png.
 
-    Each of the `panels` has a label, and draws some columns over the first.
+    Each of the `panels` has a label, and draws some columns, or `derived` ones that the file
+    leaves out, over the first.
     """
 
     columns: Sequence[str]
     rows: Sequence[Sequence[float]]
     panels: Mapping[str, Sequence[str]]
     logarithmic: bool = False
+    derived: Mapping[str, Sequence[float]] = field(default_factory=dict)
 
 
 def write_record(path: Path, record: Record) -> None:
@@ -38,6 +40,7 @@ def draw_record(path: Path, record: Record) -> None:
 
     table = np.array(record.rows, float).reshape(-1, len(record.columns))
     columns = dict(zip(record.columns, table.T, strict=True))
+    columns |= {name: np.array(values) for name, values in record.derived.items()}
     figure = Figure(figsize=(9, 1 + 2.2 * len(record.panels)), layout="constrained")
     panels = figure.subplots(len(record.panels), sharex=True, squeeze=False)[:, 0]
     for axes, (label, names) in zip(panels, record.panels.items(), strict=True):
@@ -46,7 +49,8 @@ def draw_record(path: Path, record: Record) -> None:
         if record.logarithmic and any((columns[name] > 0).any() for name in names):
             axes.set_yscale("log", nonpositive="mask")
         if len(names) > 1:
-            axes.legend(fontsize="small")
+            for text in axes.legend(fontsize="small").get_texts():
+                text.set_parse_math(False)
         axes.set_ylabel(label, parse_math=False)
         axes.grid(alpha=0.3)
     panels[-1].set_xlabel(record.columns[0], parse_math=False)

@@ -29,9 +29,8 @@ def checkpoints_in(folder: Path) -> list[Path]:
     return [found[steps] for steps in sorted(found)]
 
 
-def _results_in(folder: Path, records: Sequence[str]) -> list[Path]:
-    names = [SUMMARY, PROBES, SNAPSHOTS, FIELD_PICTURE, PROBES_PICTURE]
-    names += [f"{name}.{kind}" for name in records for kind in ("csv", "png")]
+def _results_in(folder: Path, own_files: Sequence[str]) -> list[Path]:
+    names = [SUMMARY, PROBES, SNAPSHOTS, FIELD_PICTURE, PROBES_PICTURE, *own_files]
     files = sorted(folder.iterdir()) if folder.is_dir() else []
     return [
         file
@@ -40,12 +39,12 @@ def _results_in(folder: Path, records: Sequence[str]) -> list[Path]:
     ]
 
 
-def check_folder(settings: Settings, records: Sequence[str] = ()) -> None:
+def check_folder(settings: Settings, own_files: Sequence[str] = ()) -> None:
     """Refuses a folder that holds results, before any time is spent on the run."""
     if (folder := settings[_OPTION]) is None:
         return
     try:
-        results = _results_in(folder, records)
+        results = _results_in(folder, own_files)
     except OSError as error:
         raise settings.error(_OPTION, f"{folder} cannot be read: {error.strerror}") from None
     inputs = {Path(value).resolve() for value in settings.paths()}
@@ -62,15 +61,15 @@ def check_folder(settings: Settings, records: Sequence[str] = ()) -> None:
         )
 
 
-def claim_folder(settings: Settings, records: Sequence[str]) -> Path:
+def claim_folder(settings: Settings, own_files: Sequence[str]) -> Path:
     """Makes the folder, or clears it of earlier results. Other files in it stay."""
-    check_folder(settings, records)
+    check_folder(settings, own_files)
     folder = settings[_OPTION]
     try:
         if folder is None:
             folder = settings[_OPTION] = _new_numbered_folder()
         folder.mkdir(parents=True, exist_ok=True)
-        for file in _results_in(folder, records) + _half_written(folder):
+        for file in _results_in(folder, own_files) + _half_written(folder):
             file.unlink()
     except OSError as error:
         raise settings.error(

@@ -174,6 +174,19 @@ class Settings:
         except InputError as error:
             raise self.error(name, error) from None
 
+    @contextmanager
+    def naming(self, *prefixes: str) -> Iterator[None]:
+        """In any InputError from within, an argument in backticks becomes its option."""
+
+        def option(argument: re.Match[str]) -> str:
+            names = (prefix + argument[1] for prefix in prefixes)
+            return next((self.label(name) for name in names if name in self._values), argument[0])
+
+        try:
+            yield
+        except InputError as error:
+            raise InputError(re.sub(r"`(\w+)`", option, str(error))) from None
+
     def record(self) -> dict[str, Any]:
         """Every option, PETSc's too, with values that JSON can hold and the command line takes."""
         values = {name: argument.value for name, argument in self._given.items()} | self._values

@@ -102,9 +102,9 @@ class Recorder:
         if self._snapshot_interval == 0:
             return
         forest = forest_of(simulation.grid)
-        draw_field(
-            folder / _folder.FIELD_PICTURE, simulation.moment(), forest, simulation.picture()
-        )
+        pictures = {f"{name}.png": each for name, each in simulation.pictures().items()}
+        for name, picture in ({_folder.FIELD_PICTURE: simulation.picture()} | pictures).items():
+            draw_field(folder / name, simulation.moment(), forest, picture)
         records = simulation.records()
         with self._team.together():
             for name, record in records.items() if self._team.rank == 0 else ():

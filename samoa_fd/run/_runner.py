@@ -41,7 +41,9 @@ def run(name: str, plugin: Plugin, settings: Settings, restart: Restart | None, 
             probes = _read_probes(settings)
         simulation = _build(name, plugin, settings, probes)
         simulation._clock = clock
-        limits, records = _limits(settings, simulation), list(simulation.records())
+        limits = _limits(settings, simulation)
+        own_files = [f"{name}.png" for name in (*simulation.pictures(), *simulation.records())]
+        own_files += [f"{name}.csv" for name in simulation.records()]
         if restart:
             history = restart.resume(simulation, settings, probes)
         else:
@@ -51,7 +53,7 @@ def run(name: str, plugin: Plugin, settings: Settings, restart: Restart | None, 
             if team.rank == 0 and in_place:
                 folder = _folder.reopen_folder(settings["samoa_restart"], len(history.snapshots))
             elif team.rank == 0:
-                folder = _folder.claim_folder(settings, records)
+                folder = _folder.claim_folder(settings, own_files)
         folder = settings["samoa_output_dir"] = team.comm.bcast(folder)
 
     with deferred_signals(team) as signalled:

@@ -115,6 +115,10 @@ class Simulation(ABC):
         """What the picture of the last state shows."""
         return Picture(self.main_field, next(iter(self.snapshot().values())))
 
+    def pictures(self) -> Mapping[str, Picture]:
+        """Further ones, by the names of their files."""
+        return {}
+
     def moment(self) -> str:
         """How far it has come, for messages and titles."""
         return f"t = {self.time:.6g} s"

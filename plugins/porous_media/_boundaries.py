@@ -1,0 +1,51 @@
+"""Sides that are held at a pressure or fed with water. All others are closed."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+
+import numpy as np
+
+from samoa_fd import InputError
+from samoa_fd.toolkit import Field, FieldLike, Forest, as_field
+
+from ._cells import Cells
+
+
+class Boundaries:
+    def __init__(
+        self, forest: Forest, pressure: Mapping[int, FieldLike], inflow: Mapping[int, FieldLike]
+    ) -> None:
+        roots = forest.roots
+        self.pressure, self.inflow = (
+            {tag: as_field(each, f"{name}[{tag}]").over(roots) for tag, each in given.items()}
+            for name, given in (("pressure", pressure), ("inflow", inflow))
+        )
+        edges = {}
+        for tag, field in [*self.pressure.items(), *self.inflow.items()]:
+            try:
+                edges[field.name] = roots.boundary_edges_with(tag)
+            except InputError as error:
+                raise field.error(str(error)) from None
+        for a, b in itertools.combinations(edges, 2):
+            if np.isin(edges[a], edges[b]).any():
+                raise InputError(f"{a} and {b} share edges; give one of them only")
+        fields = [*self.pressure.values(), *self.inflow.values()]
+        self.vary_in_time = any(each.varies_in_time for each in fields)
+
+
+def on_sides(
+    fields: Mapping[int, Field], cells: Cells, time: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The sides, as 3 * cell + side, and the values at their middles. It is collective."""
+    forest, sides, values = cells.forest, [np.empty(0, int)], [np.empty(0)]
+    outer = forest.boundary_edges
+    with cells.team.together():
+        for tag, field in fields.items():
+            if not field.span[0] <= time <= field.span[1]:
+                raise field.error("it is given from t = {:g} to {:g} only".format(*field.span))
+            edges = outer[np.isin(forest.edge_root[outer], forest.roots.edge_tags[tag])]
+            sides.append(forest.edge_sides[edges, 0])
+            values.append(field(forest.edge_middles(edges), time))
+    return np.concatenate(sides), np.concatenate(values)
