@@ -215,7 +215,7 @@ def test_a_run_that_blows_up_ends_with_status_1_and_keeps_what_it_wrote(cli, tmp
     (tmp_path / "p.csv").write_text("a,1,1\n")
     run = cli(f"{BASIN} -sw_bc_1 'where(t > 0.2, 1e30, 0)' -samoa_probes p.csv")
     assert run.status == 1
-    assert "blew up at t = 0.2" in run.err and "near x = 0." in run.err
+    assert "blew up at t = 0.2" in run.err and "near x = 0, y = " in run.err
     assert run.summary["finished"] is False
     assert run.probes[-1, 0] == run.summary["end_time"] > 0.19
 

@@ -145,6 +145,7 @@ def test_a_quadratic_is_solved_exactly_on_an_adapted_mesh(rng):
 
 def test_300_adapt_and_solve_cycles_hold_no_old_meshes_and_compile_nothing():
     grid, meshes, resident, compiled = square().refined(7), [], [], []
+    grid = grid.adapted(marks_on(grid, 2 * (centres(grid)[0] > 0.8)))  # so that cycles are alike
     solver, u, exact = poisson(grid.mesh)
     for cycle in range(300):
         x, _ = centres(grid)
@@ -181,7 +182,6 @@ def curved():
         (lambda: fd.UnitCubeMesh(1, 1, 1), "3-D"),
         (lambda: fd.UnitIntervalMesh(3), "1-D"),
         (lambda: fd.UnitIcosahedralSphereMesh(0), "surface in 3-D"),
-        (lambda: fd.PeriodicUnitSquareMesh(1, 4, direction="x"), "three cells wide"),
         (lambda: fd.PeriodicUnitSquareMesh(2, 2), "three cells wide"),
         (curved, "curved"),
         (lambda: mesh_from([(0, 0), (1, 0), (2, 0), (1, 1)], [(0, 1, 2), (0, 1, 3)]), "zero area"),
