@@ -261,7 +261,8 @@ def _connect(points: np.ndarray, triangles: np.ndarray) -> tuple[np.ndarray, ...
     if uses.max() > 2:
         middle = points[ends[first[uses.argmax()]]].mean(axis=0)
         raise InputError(
-            f"{uses.max()} cells share the mesh's edge at {_where(middle)}; remove the duplicates"
+            f"{uses.max()} cells share the mesh's edge at {_where(middle)}; remove the duplicates, "
+            "or if the mesh is periodic, make it three cells wide or more"
         )
     return keys, edges.reshape(-1, 3), _sides_of(edges)
 
