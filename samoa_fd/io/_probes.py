@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import csv
 import io
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,14 +12,13 @@ from pathlib import Path
 import numpy as np
 
 from samoa_fd._errors import InputError
+from samoa_fd.io._labels import EASTING, LATITUDE, LONGITUDE, NORTHING
 from samoa_fd.io._tables import parse_table
-from samoa_fd.io._text import UNREADABLE, read_lines, write_whole
+from samoa_fd.io._text import MAX_LIST_BYTES, blaming_line, clean_name, read_lines, write_whole
 
-_COLUMNS = {
-    "name": ("id", "label", "gauge", "probe", "station"),
-    "x": ("easting", "east"),
-    "y": ("northing", "north"),
-}
+_NAME = {"name": ("id", "label", "gauge", "probe", "station", "buoy", "site")}
+_PROJECTED = {"x": EASTING, "y": NORTHING}
+_ANY_POSITION = {"x": EASTING + LONGITUDE, "y": NORTHING + LATITUDE}
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,19 +31,20 @@ class Probes:
 
 
 def read_probes(path: Path) -> Probes:
-    """A table `name,x,y`."""
-    table = parse_table(read_lines(path), path)
-    name, *position = table.columns(_COLUMNS)
-    names = [cells[name] for _, cells in table.rows]
-    uses = Counter(["time", *names])
-    for (number, _), text in zip(table.rows, names, strict=True):
-        if UNREADABLE in text:
-            raise InputError(
-                f"{path}, line {number}: the name's encoding is unclear; save as UTF-8"
-            )
-        if not text or uses[text] > 1:
-            problem = f"the name '{text}' is used twice" if text else "the probe has no name"
-            raise InputError(f"{path}, line {number}: {problem}; give each probe its own")
+    """A table `name,x,y`. A header may call x and y longitude and latitude."""
+    table = parse_table(read_lines(path, MAX_LIST_BYTES), path)
+    is_projected = len(table.named(_PROJECTED)) == 2
+    wanted = _NAME | (_PROJECTED if is_projected else _ANY_POSITION)
+    name, *position = table.columns(wanted, degrees=True)
+    names: list[str] = []
+    used = {"time"}
+    for number, cells in table.rows:
+        with blaming_line(path, number):
+            if not (text := clean_name(cells[name])) or text in used:
+                problem = f"the name '{text}' is used twice" if text else "the probe has no name"
+                raise InputError(f"{problem}; give each probe its own")
+        names.append(text)
+        used.add(text)
     points = np.ascontiguousarray(table.numbers(position, finite=2).T)
     return Probes(names, points, [number for number, _ in table.rows])
 

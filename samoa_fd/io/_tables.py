@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import csv
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,15 +10,15 @@ from pathlib import Path
 import numpy as np
 
 from samoa_fd._errors import InputError
+from samoa_fd.io._cells import filled_width, find_delimiter, split_cells, with_names_joined
+from samoa_fd.io._headers import find_header, is_comment, is_surely_header, is_value, labels_in
+from samoa_fd.io._labels import SI_UNITS, Label, match_labels
 from samoa_fd.io._text import Line, Row, is_number, parse_numbers
 
-_OTHER_UNITS = re.compile(
-    r"[(\[_/]\s*(mm|cm|km|ft|feet|ms|min|minutes|h|hr|hrs|hours|days|deg|degrees)\s*[)\]]?$",
-    re.IGNORECASE,
-)
-# Not a spreadsheet's error such as #N/A or #DIV/0!, nor a row whose name is #1.
-_COMMENT = re.compile(r"\s*(?:%|//|#(?!N/A|[A-Z/0]+[!?]|\d+[,;\t]))")
-_QUOTED = re.compile(r'"[^"]*"')
+_EXCEL_DELIMITER = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
+_RULE = re.compile(r"[\s|+:,;]*[-=_]{3}[-=_\s|+:,;]*")
+_TOTALS = ("total", "totals", "total:", "sum", "grand total")
+_MAX_TITLES = 200  # lines with numbers that may stand above a header
 
 
 @dataclass(frozen=True)
@@ -29,36 +28,52 @@ class Table:
     path: Path
     header: list[str]  # empty if there is none
     rows: list[Row]
+    unfilled: Sequence[str] = ()  # the labels of columns that had no values, and were dropped
 
     @property
     def width(self) -> int:
         return len(self.rows[0][1])
 
-    def columns(self, wanted: Mapping[str, Sequence[str]]) -> list[int]:
+    def columns(self, wanted: Mapping[str, Sequence[str]], degrees: bool = False) -> list[int]:
         """The place of each wanted column, which the header may also call by the other names.
 
-        Columns that the header does not name take the places left over, in order.
+        Columns that the header does not name take the places left over, in order. Units must be
+        SI, or degrees for longitudes and latitudes; `degrees` allows those for any column.
         """
-        labels = [re.split(r"[^a-z]+", label.lower().lstrip("#% "))[0] for label in self.header]
-        named = []
-        for name, others in wanted.items():
-            places = [place for place, label in enumerate(labels) if label in (name, *others)]
-            exact = [place for place in places if labels[place] == name]
-            named.append((exact or places) if len(exact or places) == 1 else [])
-        free = [place for place in range(self.width) if [place] not in named]
-        if not all(named) and len(free) != named.count([]):
+        found = match_labels(self.header, wanted, whole=False)
+        named = {name: places[0] for name, places in found.items() if len(places) == 1}
+        for name in match_labels(self.unfilled, wanted, whole=True).keys() - named.keys():
+            raise InputError(f"{self.path}: the column {name} is empty; fill it in")
+        free = sorted({*range(self.width)} - {*named.values()})
+        if len(named) < len(wanted) and len(free) != len(wanted) - len(named):
             raise InputError(
                 f"{self.path} has {self.width} column(s), and needs {', '.join(wanted)}; "
                 "keep just those, or name them so in a header"
             )
-        places = [found[0] if found else free.pop(0) for found in named]
-        for label in (self.header[place] for place in places if self.header):
-            if unit := _OTHER_UNITS.search(label):
-                raise InputError(
-                    f"{self.path}: the column '{label}' is in {unit[1]}; "
-                    "convert it to metres or seconds"
-                )
+        places = [named[name] if name in named else free.pop(0) for name in wanted]
+        for place in places if self.header else ():
+            label = Label(self.header[place])
+            allowed = (*SI_UNITS, "degrees") if degrees or label.is_geographic else SI_UNITS
+            if label.unit not in allowed:
+                mend = "degrees east and north" if label.is_geographic else "metres or seconds"
+                raise self.unit_error(place, label.unit, mend)
         return places
+
+    def named(self, wanted: Mapping[str, Sequence[str]]) -> dict[str, int]:
+        """The places of those wanted columns that the header names in full, in whatever unit."""
+        found = match_labels(self.header, wanted, whole=True)
+        for name, (first, *others) in found.items():
+            if others:
+                raise InputError(
+                    f"{self.path}: both '{self.header[first]}' and '{self.header[others[0]]}' "
+                    f"could be the column {name}; remove or rename one"
+                )
+        return {name: places[0] for name, places in found.items()}
+
+    def unit_error(self, place: int, unit: str, wanted: str) -> InputError:
+        return InputError(
+            f"{self.path}: the column '{self.header[place]}' is in {unit}; convert it to {wanted}"
+        )
 
     def numbers(self, places: Sequence[int], finite: int) -> np.ndarray:
         """Those columns as an array (columns, rows), of which the first `finite` allow no NaN."""
@@ -74,106 +89,118 @@ class Table:
 
 def parse_table(lines: Sequence[Line], path: Path) -> Table:
     """The table in a file's lines. Its rows hold at least two numbers each."""
-    lines = [line for line in lines if line[1].strip(',;\t|" ')]
-    delimiter = _delimiter([text for _, text in lines if not _is_comment(text)])
-    rows = [(number, _split(text, delimiter, path, number)) for number, text in lines]
-    comments = {number for number, text in lines if _is_comment(text)}
-    unclosed = {number for number, text in lines if text.count('"') % 2}
-    body = [row for row in rows if row[0] not in comments]
-    first = _first_data_row(body, path)
-    above = [cells for number, cells in rows if number < body[first][0]]
-    body = body[first:]
+    stated = _EXCEL_DELIMITER.fullmatch(lines[0][1]) if lines else None
+    lines = [line for line in lines[bool(stated) :] if not _is_blank(line[1])]
+    content = [line for line in lines if not is_comment(line[1])]
+    if stated and stated[1] in ",;|\t":
+        delimiter: str | None = stated[1]
+    else:
+        delimiter = find_delimiter([text for _, text in content])
+    rows = _split(content, delimiter, path)
+    first = _first_data_row(rows, path)
+    content, rows = content[first:], rows[first:]
+    above = [line for line in lines[: len(lines) - len(content)] if line[0] < rows[0][0]]
 
-    width = len(body[0][1])
-    for number, cells in body:
-        if number in unclosed:
+    for number, text in content:
+        if text.count('"') % 2:
             raise InputError(f"{path}, line {number}: a quotation mark is not closed on its line")
-        if len(cells) != width:
-            raise InputError(
-                f"{path}, line {number} has {len(cells)} value(s), and line {body[0][0]} has "
-                f"{width}; give every row the same columns"
-            )
-    header = _header([_labels(cells, delimiter) for cells in above], width)
-    used = [place for place in range(width) if any(cells[place] for _, cells in body)]
-    if len(used) < width:
-        body = [(number, [cells[place] for place in used]) for number, cells in body]
-    return Table(path, [header[place] for place in used] if header else [], body)
+    if any(cell.lower() in _TOTALS for cell in rows[-1][1][:1]) and len(rows) > 1:
+        raise InputError(f"{path}, line {rows[-1][0]} seems to be a row of totals; remove it")
+    rows = _of_one_width(_regrouped(rows, content, above, delimiter), path)
+    header = find_header(above, delimiter, rows[0][1], path)
+    used = [k for k in range(len(rows[0][1])) if any(cells[k] for _, cells in rows)]
+    if len(used) < len(rows[0][1]):
+        rows = [(number, [cells[place] for place in used]) for number, cells in rows]
+    unfilled = [header[place] for place in sorted({*range(len(header))} - {*used})]
+    return Table(path, [header[place] for place in used] if header else [], rows, unfilled)
 
 
-def _is_comment(text: str) -> bool:
-    return _COMMENT.match(text) is not None
+def _is_blank(text: str) -> bool:
+    """Also a row of bare delimiters, or a ruled line."""
+    return not text.strip(',;\t|" ') or (not text[-1].isdigit() and bool(_RULE.fullmatch(text)))
 
 
-def _delimiter(texts: Sequence[str]) -> str | None:
-    """The delimiter of the row in the middle of those that hold digits; None for white space."""
-    with_digits = [text for text in texts[-101:] if len(re.findall(r"\d+", text)) > 1] or [""]
-    sample = _QUOTED.sub("0", with_digits[len(with_digits) // 2])
-    for delimiter in ";|":
-        if delimiter in sample:
-            return delimiter
-    words = sample.split()
-    if "," in sample and (sum(map(is_number, words)) < 2 or any(w.endswith(",") for w in words)):
-        return ","
-    # Tabs delimit only where a cell holds a space; otherwise they may just align the columns.
-    spaced = (
-        " " in cell.strip() and not any(map(is_number, cell.split()[:1]))
-        for text in with_digits
-        if "\t" in text
-        for cell in text.split("\t")
-    )
-    return "\t" if "\t" in sample and any(spaced) else None
-
-
-def _split(text: str, delimiter: str | None, path: Path, number: int) -> list[str]:
-    if '"' not in text:
-        return text.split() if delimiter is None else [c.strip() for c in text.split(delimiter)]
-    if delimiter is None:
-        text = text.replace("\t", " ").strip()
+def _split(lines: Sequence[Line], delimiter: str | None, path: Path) -> list[Row]:
+    rows: list[Row] = []
     try:
-        (cells,) = csv.reader([text], delimiter=delimiter or " ", skipinitialspace=True)
-    except csv.Error as error:
-        raise InputError(f"{path}, line {number}: {error}; mend or remove the row") from None
-    return [cell.strip() for cell in cells]
+        for number, text in lines:
+            rows.append((number, split_cells(text, delimiter)))
+    except InputError as error:
+        raise InputError(f"{path}, line {lines[len(rows)][0]}: {error}") from None
+    return rows
 
 
 def _first_data_row(rows: Sequence[Row], path: Path) -> int:
     def numbers(index: int) -> list[bool]:
         return [is_number(cell) for cell in rows[index][1] if cell]
 
-    for first in range(len(rows)):
+    # Whatever stands above a sure header is a title, unless it has the form of the last row.
+    start, last = 0, numbers(-1) if rows else []
+    for index, (_, cells) in enumerate(rows[:_MAX_TITLES]):
+        if sum(found := numbers(index)) >= 2 and (found == last or all(found)):
+            break
+        if is_surely_header(cells):
+            start = index + 1
+            break
+    for first in range(start, len(rows)):
         found = numbers(first)
-        is_title = not all(found) and len(rows[first][1]) != len(rows[-1][1])
-        if sum(found) >= 2 and not (is_title and 2 * sum(found) <= len(found)):
+        is_title = not start and not all(found) and len(rows[first][1]) != len(rows[-1][1])
+        ends_alike = found[-2:] == last[-2:] == [True, True] and len(found) <= len(last) + 3
+        if sum(found) >= 2 and not (is_title and 2 * sum(found) <= len(found) and not ends_alike):
             break
     else:
         raise InputError(f"{path} holds no rows with two or more numbers")
     # A damaged row must not pass for a header and be skipped.
-    while first and len(rows[first - 1][1]) == len(rows[first][1]) and any(numbers(first - 1)):
+    while (
+        first > start
+        and (start or len(rows[first - 1][1]) == len(rows[first][1]))
+        and any(map(is_value, rows[first - 1][1]))
+    ):
         first -= 1
     return first
 
 
-def _labels(cells: list[str], delimiter: str | None) -> list[str]:
-    """A header line's cells, less a comment sign, and with units kept beside their names."""
-    if delimiter is not None:
-        return cells
-    labels: list[str] = []
-    for word in cells:
-        if labels and word.startswith(("(", "[")):
-            labels[-1] += word
-        elif word not in ("#", "%", "//"):
-            labels.append(word)
-    return labels
+def _regrouped(
+    rows: list[Row], lines: Sequence[Line], above: Sequence[Line], delimiter: str | None
+) -> list[Row]:
+    """Joins wrapped rows, and the words of names, where that gives all rows the header's width."""
+    headers = (labels_in(text, delimiter) for _, text in reversed(above[-3:]))
+    header = next(filter(is_surely_header, headers), [])
+    widths = {len(cells) for _, cells in rows}
+    if max(widths) < filled_width(header) + (delimiter is not None):
+        return _unwrapped(rows, filled_width(header)) or rows
+    if delimiter is None and (len(widths) > 1 or (header and widths != {len(header)})):
+        joined = [(number, with_names_joined(text)) for number, text in lines]
+        if {len(cells) for _, cells in joined} == {len(header) or min(widths)}:
+            return joined
+    return rows
 
 
-def _header(above: Sequence[list[str]], width: int) -> list[str]:
-    """The last line above the data that has a label for each column, with any line of units."""
-    fitting = [cells for cells in above if len(cells) >= width and not any(cells[width:])]
-    if not fitting:
-        return []
-    units = [cell.strip("()[]").lower() for cell in fitting[-1]]
-    if len(fitting) > 1 and all(
-        unit in ("", "-", "m", "s") or _OTHER_UNITS.search(f"({unit})") for unit in units
-    ):
-        return [f"{name}({unit})" for name, unit in zip(fitting[-2], units, strict=False)]
-    return fitting[-1]
+def _unwrapped(rows: Sequence[Row], width: int) -> list[Row]:
+    """Empty, unless every row takes several lines and ends with one."""
+    joined: list[Row] = []
+    for number, cells in rows:
+        if (filled := filled_width(cells)) >= width or not all(cells[:filled]):
+            return []
+        if not joined or len(joined[-1][1]) >= width:
+            joined.append((number, []))
+        joined[-1][1].extend(cells[:filled])
+    is_whole = all(len(cells) == width for _, cells in joined)
+    # Lines of one length may as well be whole rows that lack the last columns.
+    forms = {tuple(map(is_number, cells[: filled_width(cells)])) for _, cells in rows}
+    return joined if is_whole and len(forms) > 1 else []
+
+
+def _of_one_width(rows: list[Row], path: Path) -> list[Row]:
+    """Trailing delimiters need not be on every row."""
+    if len({len(cells) for _, cells in rows}) == 1:
+        return rows
+    width = max(filled_width(cells) for _, cells in rows)
+    if all(len(cells) >= width for _, cells in rows):
+        return [(number, cells[:width]) for number, cells in rows]
+    number, cells = next(row for row in rows if len(row[1]) != len(rows[0][1]))
+    raise InputError(
+        f"{path}, line {number} has {len(cells)} value(s), and line {rows[0][0]} has "
+        f"{len(rows[0][1])}; give every row the same columns, on one line, and put quotation "
+        "marks around names that hold a delimiter"
+    )

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import codecs
 import re
-from collections.abc import Sequence
+import unicodedata
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +14,7 @@ import numpy as np
 from samoa_fd._errors import InputError
 
 MAX_TEXT_BYTES = 2**28  # parsing takes about twenty times a file's size in memory
+MAX_LIST_BYTES = 2**24  # for probes, wells, subfaults and regions, whose rows become objects
 
 # UTF-32's marks begin like UTF-16's, so they come first.
 _MARKS = (
@@ -24,31 +27,83 @@ _MARKS = (
 _LEGACY = ("cp1252", "latin-1")
 _NOT_WESTERN = re.compile(r"[^\0-\x7f]{3,}|\xc3[^\0-\x7f]")
 UNREADABLE = "\ufffd"
+# What files that are not plain text begin with.
+_SIGNATURES = {
+    b"PK\x03\x04": "a zip archive or a workbook (xlsx, ods)",
+    b"\xd0\xcf\x11\xe0": "an Excel or Word file (xls, doc)",
+    b"\x1f\x8b": "a gzip archive",
+    b"BZh91AY": "a bzip2 archive",
+    b"\xfd7zXZ": "an xz archive",
+    b"7z\xbc\xaf": "a 7z archive",
+    b"\x89HDF": "an HDF5 or NetCDF file",
+    b"CDF\x01": "a NetCDF file",
+    b"CDF\x02": "a NetCDF file",
+    b"II*\0": "a TIFF image",
+    b"MM\0*": "a TIFF image",
+    b"\x93NUMPY": "a NumPy array",
+    b"%PDF-": "a PDF document",
+    b"{\\rtf": "a rich-text document",
+    b"<!DOCTYPE html": "a web page",
+}
+_ODD_SPACE = re.compile("[\xa0\u2000-\u200a\u202f\u3000]")
+_INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060]")
+
+MINUS_SIGNS = "\u2212\u2010\u2011\u2012\u2013"  # what word processors make of a hyphen
+_SIGN = f"[-+{MINUS_SIGNS}]?"
 _NUMBER = re.compile(
-    r"[-+\u2212]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[ed][-+\u2212]?\d+)?|nan|inf(?:inity)?)",
+    rf"{_SIGN}(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[ed]{_SIGN}\d+)?|nan|inf(?:inity)?)",
     re.IGNORECASE | re.ASCII,
 )
-_PLAIN_SPELLING = str.maketrans({",": ".", "d": "e", "D": "e", "\u2212": "-"})
-_MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_PLAIN_SPELLING = str.maketrans(",dD" + MINUS_SIGNS, ".ee" + "-" * len(MINUS_SIGNS))
+_MAYBE_THOUSANDS = re.compile(rf"{_SIGN}[1-9]\d{{0,2}},\d{{3}}")
+GROUPED_NUMBER = re.compile(rf"{_SIGN}[1-9]\d{{0,2}}(?:[ ,.']\d{{3}})+(?:[.,]\d+)?")
 
 Line = tuple[int, str]  # its number, from 1, and its text
 Row = tuple[int, list[str]]  # a line's number and its cells
 
 
-def read_lines(path: Path) -> list[Line]:
-    """The lines that are not empty."""
+def read_lines(path: Path, max_bytes: int = MAX_TEXT_BYTES) -> list[Line]:
+    """The lines that are not empty, nor the fences of text that was copied from Markdown."""
+    text = _decode(_read_bytes(path, max_bytes), path).rstrip("\x1a")
+    if not text.isascii():
+        text = _ODD_SPACE.sub(" ", _INVISIBLE.sub("", text))
+    lines = enumerate(text.replace("\r\n", "\n").replace("\r", "\n").split("\n"), start=1)
+    return [(number, line) for number, line in lines if line.strip() and line[:3] != "```"]
+
+
+def _read_bytes(path: Path, max_bytes: int) -> bytes:
     try:
         with path.open("rb") as file:
-            content = b"" if path.stat().st_size > MAX_TEXT_BYTES else file.read(MAX_TEXT_BYTES + 1)
-        if max(path.stat().st_size, len(content)) > MAX_TEXT_BYTES:
-            raise InputError(f"{path} is past the limit of {MAX_TEXT_BYTES >> 20} MiB for text")
+            content = file.read(max(map(len, _SIGNATURES)))
+            for signature, kind in _SIGNATURES.items():
+                if content.startswith(signature):
+                    mend = "unpack it, or export" if "archive" in kind else "export"
+                    raise InputError(f"{path} is {kind}, not a text file; {mend} it as plain text")
+            if (size := path.stat().st_size) <= max_bytes:
+                content += file.read(max_bytes)  # a pipe has no size
     except FileNotFoundError:
         raise InputError(f"there is no file {path}{_hint_at_variable(path)}") from None
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}") from None
-    text = _decode(content, path).replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a")
-    lines = enumerate(text.replace("\r\n", "\n").replace("\r", "\n").split("\n"), start=1)
-    return [(number, line) for number, line in lines if line.strip()]
+    if max(size, len(content)) > max_bytes:
+        raise InputError(f"{path} is past the limit of {max_bytes >> 20} MiB for such a text file")
+    return content.removeprefix(codecs.BOM_UTF8)
+
+
+def clean_name(text: str) -> str:
+    """A name from a table, with its accents composed, as all but macOS store them."""
+    if UNREADABLE in text:
+        raise InputError("the name's encoding is unclear; save as UTF-8")
+    return unicodedata.normalize("NFC", text)
+
+
+@contextmanager
+def blaming_line(path: Path, number: int) -> Iterator[None]:
+    """Makes any InputError from within name a file and a line."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}, line {number}: {error}") from None
 
 
 def write_whole(path: Path, text: str) -> None:
@@ -69,9 +124,10 @@ def _hint_at_variable(path: Path) -> str:
 
 def _decode(content: bytes, path: Path) -> str:
     encodings = [encoding for mark, encoding in _MARKS if content.startswith(mark)][:1]
-    head = content[:512]
+    # Without a mark, UTF-16 shows by the zero byte of each digit and delimiter.
+    zeros = [content[offset:4096:2].count(0) for offset in (0, 1)]
     for offset, encoding in enumerate(("utf-16-be", "utf-16-le")):
-        if not encodings and head[offset::2].count(0) > 0.4 * len(head):
+        if not encodings and zeros[offset] > 4 * zeros[1 - offset] + len(content[:4096]) / 10:
             encodings = [encoding]
     for encoding in encodings or ["utf-8", *_LEGACY]:
         try:
@@ -87,6 +143,11 @@ def is_number(word: str) -> bool:
     return _NUMBER.fullmatch(word) is not None
 
 
+def plain_spelling(word: str) -> str:
+    """A lone number as Python reads it. Any other word stays, and so does one with a comma."""
+    return word.translate(_PLAIN_SPELLING) if is_number(word) and "," not in word else word
+
+
 def parse_numbers(rows: Sequence[Row], path: Path) -> np.ndarray:
     """All cells of the rows as one flat array. Decimal commas and Fortran's 1D3 are understood."""
     words = [word for _, cells in rows for word in cells]
@@ -100,7 +161,9 @@ def parse_numbers(rows: Sequence[Row], path: Path) -> np.ndarray:
         for word in cells:
             if not is_number(word):
                 what = f"'{word[:40]}' is not a number" if word else "a value is missing"
-                raise InputError(f"{path}, line {number}: {what}; mend or remove the row")
+                grouped = GROUPED_NUMBER.fullmatch(word)
+                mend = "leave out thousands separators" if grouped else "mend or remove the row"
+                raise InputError(f"{path}, line {number}: {what}; {mend}")
             if "," in word:
                 commas.append((number, word))
     if commas and (

@@ -8,13 +8,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from samoa_fd._errors import InputError
+from samoa_fd.io._labels import EASTING, NORTHING, match_labels
 from samoa_fd.io._tables import parse_table
-from samoa_fd.io._text import UNREADABLE, read_lines
+from samoa_fd.io._text import MAX_LIST_BYTES, blaming_line, clean_name, read_lines
 
 _COLUMNS = {
     "name": ("id", "label", "well"),
-    "x": ("easting", "east"),
-    "y": ("northing", "north"),
+    "x": EASTING,
+    "y": NORTHING,
     "kind": ("type", "control"),
     "value": ("target",),
 }
@@ -51,9 +52,8 @@ class Well:
 
 def read_wells(path: Path) -> list[Well]:
     """A table `name,x,y,kind,value`, and then maybe `radius` and `skin`."""
-    table = parse_table(read_lines(path), path)
-    labels = [re.split(r"[^a-z]+", label.lower())[0] for label in table.header]
-    present = [name for name, others in _OPTIONAL.items() if {name, *others} & {*labels}]
+    table = parse_table(read_lines(path, MAX_LIST_BYTES), path)
+    present = list(match_labels(table.header, _OPTIONAL, whole=False))
     if not table.header:
         present = list(_OPTIONAL)[: max(table.width - len(_COLUMNS), 0)]
     name, x, y, kind, *others = table.columns(
@@ -64,11 +64,7 @@ def read_wells(path: Path) -> list[Well]:
             raise InputError(f"{path}: the column '{label}' is in {unit[1]}; use Pa, m³/s and m")
     numbers, wells = table.numbers([x, y, *others], finite=2 + len(others)).T.tolist(), []
     for (line, cells), (east, north, value, *rest) in zip(table.rows, numbers, strict=True):
-        try:
-            if UNREADABLE in cells[name]:
-                raise InputError("the name's encoding is unclear; save as UTF-8")
+        with blaming_line(path, line):
             more = dict(zip(present, rest, strict=True))
-            wells.append(Well(cells[name], east, north, cells[kind], value, **more))
-        except InputError as error:
-            raise InputError(f"{path}, line {line}: {error}") from None
+            wells.append(Well(clean_name(cells[name]), east, north, cells[kind], value, **more))
     return wells

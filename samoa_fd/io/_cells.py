@@ -1,0 +1,85 @@
+"""Splits the lines of a table into cells, whatever the delimiter."""
+
+from __future__ import annotations
+
+import csv
+import itertools
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+from samoa_fd._errors import InputError
+from samoa_fd.io._text import GROUPED_NUMBER, is_number
+
+_QUOTED = re.compile(r'"[^"]*"')
+_SAMPLED_LINES, _SAMPLED_CHARACTERS = 101, 2000
+
+
+def find_delimiter(texts: Sequence[str]) -> str | None:
+    """That of most of the last lines that hold numbers; None for white space."""
+    last = [_QUOTED.sub("0", text[:_SAMPLED_CHARACTERS]) for text in texts[-_SAMPLED_LINES:]]
+    samples = [text for text in last if len(re.findall(r"\d+", text)) > 1] or [""]
+    # Of equally common ones the first wins, and titles stand at the top.
+    ((delimiter, _),) = Counter(map(_delimiter_of, reversed(samples))).most_common(1)
+    return "\t" if delimiter is None and _tabs_delimit(last) else delimiter
+
+
+def _delimiter_of(text: str) -> str | None:
+    for delimiter in ";|":
+        if delimiter in text:
+            return delimiter
+    words = text.split()
+    if "," in text and sum(is_number(cell.strip()) for cell in text.split("\t")) < 2:
+        if sum(map(is_number, words)) < 2 or any(word.endswith(",") for word in words):
+            return ","
+        # A name such as "Gauge 1 2", but not decimal commas between spaces.
+        cells = [cell.strip() for cell in text.split(",")]
+        return "," if sum(map(is_number, cells)) >= 2 else None
+    return None
+
+
+def _tabs_delimit(texts: Sequence[str]) -> bool:
+    """Tabs may also just align columns, in any number and mixed with spaces."""
+    rows = [[cell.strip() for cell in text.split("\t")] for text in texts if "\t" in text]
+    if not rows or "\t" not in texts[-1]:
+        return False
+    spaced = [cell for cells in rows for cell in cells if " " in cell]
+    if any(
+        sum(map(is_number, cell.split())) > 1 and not GROUPED_NUMBER.fullmatch(cell)
+        for cell in spaced
+    ):
+        return False
+    is_even = len({len(cells) for cells in rows}) == 1
+    return is_even and bool(spaced or any("" in cells[1:-1] for cells in rows[1:]))
+
+
+def split_cells(text: str, delimiter: str | None) -> list[str]:
+    if '"' not in text:
+        return text.split() if delimiter is None else [c.strip() for c in text.split(delimiter)]
+    if delimiter is None:
+        text = text.replace("\t", " ").strip()
+    try:
+        (cells,) = csv.reader([text], delimiter=delimiter or " ", skipinitialspace=True)
+    except csv.Error as error:
+        raise InputError(f"{error}; mend or remove the row") from None
+    return [cell.strip() for cell in cells]
+
+
+def filled_width(cells: Sequence[str]) -> int:
+    """The count of cells, less the empty ones that trailing delimiters give."""
+    width = len(cells)
+    while width and not cells[width - 1]:
+        width -= 1
+    return width
+
+
+def with_names_joined(text: str) -> list[str]:
+    """The cells of a row between white space, if its names hold spaces and have no quotes."""
+    for gap in (r"\s*\t\s*", r"\s{2,}"):
+        cells = re.split(gap, text.strip())
+        if sum(map(is_number, cells)) >= 2:
+            return [cell.strip('"') for cell in cells]
+    cells = []
+    for are_numbers, words in itertools.groupby(split_cells(text, None), is_number):
+        cells += words if are_numbers else [" ".join(words)]
+    return cells

@@ -1,0 +1,146 @@
+"""Finds a table's header among the titles, comments and units that stand above its rows."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from samoa_fd._errors import InputError
+from samoa_fd.io._cells import filled_width, split_cells
+from samoa_fd.io._labels import SI_UNITS, Label, unit_in
+from samoa_fd.io._text import Line, blaming_line, is_number
+
+# Not a spreadsheet's error such as #N/A or #DIV/0!, nor a row whose name is #1.
+_COMMENT = re.compile(r"\s*(?:%|//|#(?!N/A|[A-Z/0]+[!?]|\d+[,;\t]))")
+_MISSING = re.compile(r"n/?a|null|none|\?|#n/a|#[a-z/0]+[!?]", re.IGNORECASE)
+_MAX_LINES, _MAX_LABELS = 200, 1000  # above the rows, and in a line, that are looked at
+
+
+def is_comment(text: str) -> bool:
+    return _COMMENT.match(text) is not None
+
+
+def is_value(cell: str) -> bool:
+    """A number, or what programs write where one is missing."""
+    return is_number(cell) or _MISSING.fullmatch(cell) is not None
+
+
+def labels_in(text: str, delimiter: str | None) -> list[str]:
+    """A header line's cells, less a comment sign, and with units kept beside their names."""
+    cells = split_cells(text.lstrip(" #%/"), delimiter)
+    if delimiter is not None or all(word.startswith(("(", "[", "-")) for word in cells):
+        return cells
+    labels: list[str] = []
+    for word in cells:
+        is_open = labels and re.search(r"[(\[][^)\]]*$", labels[-1][-100:])
+        if labels and (is_open or word.startswith(("(", "["))):
+            labels[-1] += " " + word
+        else:
+            labels.append(word)
+    return labels
+
+
+def is_surely_header(labels: Sequence[str]) -> bool:
+    """Whether over two thirds of the labels are usual names, and none is a number."""
+    filled = [label for label in labels[:_MAX_LABELS] if label]
+    usual = sum(Label(label).is_usual for label in filled)
+    return usual >= 2 and 3 * usual > 2 * len(filled) and not any(map(is_number, filled))
+
+
+def find_header(
+    above: Sequence[Line], delimiter: str | None, first_row: Sequence[str], path: Path
+) -> list[str]:
+    """A label for each cell of a row, with the units from any lines below; or none."""
+    above, fitting = above[-_MAX_LINES:], {}
+    for index, (number, text) in enumerate(above):
+        with blaming_line(path, number):
+            if labels := _fitted(text, delimiter, first_row):
+                fitting[index] = labels
+    named = [index for index, labels in fitting.items() if not _are_units(labels)]
+    usual = [k for k in named if any(Label(each).is_usual for each in fitting[k][:_MAX_LABELS])]
+    sure = [index for index in usual if is_surely_header(fitting[index])]
+    chosen = (sure or usual or named or [*fitting] or [len(above) - 1])[-1]
+    header = list(fitting.get(chosen, []))
+    if header and chosen not in named:
+        header = ["column"] * len(header)
+    for index, (number, text) in list(enumerate(above))[max(chosen, 0) :]:
+        with blaming_line(path, number):
+            if index not in fitting:
+                _refuse_stray_units(text)
+                if not header and is_surely_header(labels := labels_in(text, delimiter)):
+                    raise InputError(
+                        f"the header has {filled_width(labels)} names, and the rows have "
+                        f"{len(first_row)} values; give each column one name, and with decimal "
+                        "commas put semicolons between the columns"
+                    )
+            elif index != chosen or chosen not in named:
+                header = _with_units(header, fitting[index])
+            if sure and index > chosen and not is_comment(text):
+                _refuse_damaged_row(labels_in(text, delimiter), len(first_row))
+    return header
+
+
+def _fitted(text: str, delimiter: str | None, row: Sequence[str]) -> list[str]:
+    """The line as one label for each cell of the row, if it can be read so."""
+    width, labels = len(row), labels_in(text, delimiter)
+    if filled_width(labels) <= width <= len(labels):
+        return labels[:width]
+    for other in _other_readings(text):
+        if len(other) == width and any(Label(label).is_usual for label in other[:_MAX_LABELS]):
+            return other
+    if is_surely_header(labels):
+        if len(labels) == width - 1 and not is_number(row[0]):  # R leaves row names unlabelled
+            return ["", *labels]
+        if len(labels) > width and (delimiter or not Label(labels[width]).is_usual):
+            return labels[:width]
+    return []
+
+
+def _other_readings(text: str) -> Iterator[list[str]]:
+    """A header may have another delimiter than its rows, or spaces within its labels."""
+    text = text.strip(" \t#%/")
+    for gap in (r"\t+", ";", ",", r"\s{2,}", r"(?<=[)\]])\s+"):
+        yield [label.strip(' "') for label in re.split(gap, text)]
+    if is_surely_header(labels := labels_in(text, None)):
+        yield labels
+
+
+def _are_units(cells: Sequence[str]) -> bool:
+    bare = [cell.strip("()[]- ") for cell in cells[:_MAX_LABELS]]
+    return (
+        any(bare)
+        and all(
+            not cell or (unit_in(cell) and not Label(cell).unit and not Label(cell).words[2:])
+            for cell in bare
+        )
+        and not any(Label(cell).is_usual and not unit_in(cell[:3]) for cell in bare)
+    )
+
+
+def _with_units(header: Sequence[str], cells: Sequence[str]) -> list[str]:
+    are_units, labels = _are_units(cells), []
+    for label, cell in zip(header, cells, strict=True):
+        is_symbol = cell.lower() in ("h", "d", "in") and not are_units
+        has_unit = not is_symbol and (Label(cell).unit or unit_in(cell))
+        labels.append(f"{label}({cell.strip('()[]')})" if has_unit else label)
+    return labels
+
+
+def _refuse_stray_units(text: str) -> None:
+    """Those that belong to no column would be passed over."""
+    words = text.strip(" \t#%/").split()
+    remarks = words if _are_units(words) else re.findall(r"[(\[]([^\d()\[\]]{1,30})[)\]]", text)
+    for remark in remarks:
+        if (unit := unit_in(remark)) not in (*SI_UNITS, "degrees"):
+            raise InputError(
+                f"it is unclear which column is in {unit}; give each column one label, such as "
+                "time_s, or make this line say metres and seconds"
+            )
+
+
+def _refuse_damaged_row(cells: Sequence[str], width: int) -> None:
+    """Below the header, a row that has lost its numbers must not pass for a remark."""
+    is_bare_name = len(cells) >= width and filled_width(cells) == 1 and width > 2
+    if not _are_units(cells) and (is_bare_name or any(map(is_number, cells))):
+        raise InputError("a value is missing or is not a number; mend or remove the row")

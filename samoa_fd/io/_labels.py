@@ -1,0 +1,108 @@
+"""The label of a table's column: which quantity it names, and in which unit."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+
+EASTING, NORTHING = ("easting", "east"), ("northing", "north")
+LONGITUDE, LATITUDE = ("longitude", "lon", "long", "lng"), ("latitude", "lat")
+
+_SPELLINGS = {
+    "m": "metre metres meter meters",
+    "km": "kms kilometre kilometres kilometer kilometers",
+    "cm": "centimetre centimetres centimeter centimeters",
+    "mm": "millimetre millimetres millimeter millimeters",
+    "ft": "feet foot",
+    "inches": "inch",
+    "miles": "mile mi nmi",
+    "fathoms": "fathom",
+    "s": "sec secs second seconds",
+    "ms": "msec milliseconds",
+    "min": "mins minute minutes",
+    "h": "hr hrs hour hours",
+    "days": "d day",
+    "years": "yr year",
+    "degrees": "deg degs degree",
+    "radians": "rad radian",
+}
+_UNITS = {word: unit for unit, words in _SPELLINGS.items() for word in (unit, *words.split())}
+SI_UNITS = ("", "m", "s")
+
+# These tell a header from a title. Each reader has its own lists of the names that it takes.
+_USUAL_NAMES = (
+    "x y z t time name id label gauge probe station well kind type value radius skin eta level "
+    "surface elevation depth height bed strike dip rake length width slip reference start end "
+    "min max minlevel maxlevel west south"
+)
+_USUAL = {*_USUAL_NAMES.split(), *EASTING, *NORTHING, *LONGITUDE, *LATITUDE}
+_WORD = re.compile(r"[^\W\d_]+|\d+")
+
+
+class Label:
+    """`words` are those of the name, in lower case, and `unit` is "" unless a known one is given."""
+
+    def __init__(self, text: str) -> None:
+        plain = re.sub("[°º]", " deg ", text[:200].lower())
+        name, *remarks = re.split(r"[(\[]", plain)
+        self.words = _WORD.findall(name)
+        self._whole = "".join(self.words)
+        self.unit = next(filter(None, map(unit_in, remarks)), "")
+        # After a space, a lone h or d is more likely a symbol than hours or days.
+        if not self.unit and len(self.words) > 1 and not re.search(r"\s[hd]\s*$", name):
+            self.unit = _UNITS.get(self.words[-1], "")
+            if self.unit:
+                self.words = self.words[: -2 if self.words[1:-1][-1:] == ["in"] else -1]
+        self.is_geographic = not {*self.words}.isdisjoint(LONGITUDE + LATITUDE)
+        if self.is_geographic and re.search(r"(?<![a-z])(w|s|west|south)\W*$", plain):
+            self.unit = "degrees west or south"
+
+    @property
+    def is_usual(self) -> bool:
+        return not _USUAL.isdisjoint(self.words[:1] + self.words[-1:])
+
+    def unit_as(self, names: Sequence[str]) -> str:
+        """Its unit in a column that has those names: the min of level_min is none."""
+        return "" if self._whole != "".join(self.words) and self._whole in names else self.unit
+
+    def distance(self, names: Sequence[str]) -> int | None:
+        """0 or 1 if it is the first of the names or another; more if just a word of it is."""
+        whole, first, last = {self._whole, "".join(self.words)}, self.words[:1], self.words[-1:]
+        tests = (
+            (whole, names[:1]),
+            (whole, names),
+            (first, names[:1]),
+            (last, names),
+            (first, names),
+        )
+        return next((k for k, (own, wanted) in enumerate(tests) if {*own} & {*wanted}), None)
+
+
+def unit_in(remark: str) -> str:
+    """The unit in a text such as "km", "in hours", "m/day" or "days since 2010", or ""."""
+    words = _WORD.findall(re.sub("[°º]", " deg ", remark[:200].lower()))
+    if words == ["in"]:
+        return "inches"
+    units = [_UNITS[word] for word in words[:1] + words[-1:] if word in _UNITS]
+    return max(units, key=lambda unit: unit not in SI_UNITS, default="")
+
+
+def match_labels(
+    header: Sequence[str], wanted: Mapping[str, Sequence[str]], whole: bool
+) -> dict[str, list[int]]:
+    """The places of the labels that are nearest to each wanted name or its other names.
+
+    Unless they must match as a `whole`, one word is enough, as in "gauge x" or "time stamp".
+    """
+    labels, found = [Label(text) for text in header], dict[str, list[int]]()
+    distances = {
+        name: [label.distance([name.replace("_", ""), *others]) for label in labels]
+        for name, others in wanted.items()
+    }
+    for nearness in range(2 if whole else 5):
+        for name in wanted:
+            taken = {places[0] for places in found.values() if len(places) == 1}
+            places = [k for k, d in enumerate(distances[name]) if d == nearness and k not in taken]
+            if places and name not in found:
+                found[name] = places
+    return found
