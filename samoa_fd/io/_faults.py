@@ -1,0 +1,185 @@
+"""The uplift by a fault model, as a field that is quick to evaluate at millions of points."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from samoa_fd._checks import within
+from samoa_fd._errors import InputError
+from samoa_fd.forest._roots import Roots
+from samoa_fd.io._fields import Field
+from samoa_fd.io._frames import Frame
+from samoa_fd.io._okada import uplift
+from samoa_fd.io._subfaults import (
+    Subfault,
+    check_on_globe,
+    check_proportions,
+    read_fault,
+    read_subfaults,
+    upper_edge,
+)
+
+__all__ = ["Subfault", "fault_field", "read_subfaults"]
+
+EARTH_RADIUS = 6367.5e3  # m, as in GeoClaw
+
+# The uplift varies on the scale of the distance to the fault. These are the shares of it between
+# the nodes of the table, and between those of them at which one subfault is worked out.
+_TABLE_STEP, _SUBFAULT_STEP = 0.04, 0.2
+_MAX_NODES = 1200  # along an axis; the finest step grows until they suffice
+_REACH = 200  # fault sizes, beyond which the uplift counts as 0; it falls with the square
+_NEAR = 3  # fault sizes: a domain that is farther off feels next to nothing
+_BATCH = 2**14  # points, so that the work stays in the cache
+
+
+def fault_field(
+    source: str | os.PathLike[str] | Sequence[Subfault],
+    name: str,
+    lonlat: bool,
+    radius: float = EARTH_RADIUS,
+) -> Field:
+    """The vertical displacement (m) by a table of subfaults, or by a list of them."""
+    try:
+        within("radius", radius, 0, open=True)
+        if isinstance(source, str | os.PathLike):
+            subfaults = read_fault(Path(source), lonlat)
+        else:
+            subfaults = _checked(source, lonlat)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    return _FaultField(name, subfaults, radius if lonlat else None)
+
+
+def _checked(source: Sequence[Subfault], lonlat: bool) -> list[Subfault]:
+    subfaults = list(source)
+    if not subfaults or not all(isinstance(each, Subfault) for each in subfaults):
+        raise InputError("it must be a file, or a list of one Subfault or more")
+    if lonlat:  # on a plane, a script may mean a model of any scale
+        for subfault in subfaults:
+            check_on_globe(subfault)
+        check_proportions(subfaults)
+    return subfaults
+
+
+class _Patch:
+    """A subfault in its own frame."""
+
+    def __init__(self, subfault: Subfault, radius: float | None) -> None:
+        self._subfault = subfault
+        self.frame = Frame(subfault.x, subfault.y, subfault.strike, radius)
+        self._offset, self.top = upper_edge(subfault)
+        breadth = subfault.width * math.cos(math.radians(subfault.dip))
+        along = subfault.length * np.array([-0.5, -0.5, 0.5, 0.5])
+        self.corners = self.frame.position(along, self._offset - breadth * np.array([0, 1, 0, 1]))
+
+    def uplift(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        (along, across), own = self.frame.local(x, y), self._subfault
+        shape = {"length": own.length, "width": own.width, "dip": own.dip, "rake": own.rake}
+        return own.slip * uplift(along, across - self._offset, top=self.top, **shape)
+
+
+class _FaultField(Field):
+    """The sum over the subfaults, tabulated once on a lattice that widens away from them."""
+
+    def __init__(self, name: str, subfaults: Sequence[Subfault], radius: float | None) -> None:
+        from scipy.interpolate import PchipInterpolator
+
+        super().__init__(name)
+        self._radius = radius
+        patches = [_Patch(subfault, radius) for subfault in subfaults]
+        tops = np.array([patch.top for patch in patches])
+        # The sharpest feature is the shallowest edge, so the lattice follows that.
+        shallowest = np.flatnonzero(tops == tops.min())
+        self._frame = patches[shallowest[len(shallowest) // 2]].frame
+        self._corners = np.array([patch.corners for patch in patches]).swapaxes(0, 1)
+        corners = np.array(self._frame.local(*self._corners))
+        lows, highs = corners.min(axis=2), corners.max(axis=2)  # (axes, subfaults)
+        deepest = max(top + each.width for top, each in zip(tops, subfaults, strict=True))
+        self._size = max(deepest, (highs.max(axis=1) - lows.min(axis=1)).max())
+
+        axes = [_nodes(low, high, tops, self._size) for low, high in zip(lows, highs, strict=True)]
+        self._places = [PchipInterpolator(nodes, np.arange(len(nodes))) for nodes in axes]
+        self._table = np.zeros([len(nodes) for nodes in axes])
+        for index, patch in enumerate(patches):
+            if subfaults[index].slip:
+                self._add(patch, axes, lows[:, index], highs[:, index])
+        self._table[[0, 1, -2, -1]] = self._table[:, [0, 1, -2, -1]] = 0
+
+    def _add(
+        self, patch: _Patch, axes: Sequence[np.ndarray], low: np.ndarray, high: np.ndarray
+    ) -> None:
+        """Exact at the few nodes that one subfault needs, and cubic between them."""
+        from scipy.interpolate import make_interp_spline
+
+        along, across = (_thinned(axes[k], low[k], high[k], patch.top) for k in (0, 1))
+        values = patch.uplift(*self._frame.position(along[:, None], across))
+        values = make_interp_spline(across, values, axis=1)(axes[1])
+        self._table += make_interp_spline(along, values)(axes[0])
+
+    def _evaluate(self, x: np.ndarray, y: np.ndarray, t: Any) -> Any:
+        from scipy.ndimage import map_coordinates
+
+        values = np.empty(np.size(x))
+        flat_x, flat_y = np.ravel(x), np.ravel(y)
+        for start in range(0, len(values), _BATCH):
+            batch = slice(start, start + _BATCH)
+            local = self._frame.local(flat_x[batch].astype(float), flat_y[batch].astype(float))
+            places = [
+                place(np.clip(each, place.x[0], place.x[-1]))
+                for place, each in zip(self._places, local, strict=True)
+            ]
+            # Unfiltered, the quadratic spline has no kinks and cannot overshoot at a scarp.
+            values[batch] = map_coordinates(
+                self._table, places, order=2, mode="nearest", prefilter=False
+            )
+        return values.reshape(np.shape(x))
+
+    def over(self, roots: Roots, *args: Any, **kwargs: Any) -> Field:
+        x0, x1, y0, y1 = roots.box
+        x, y = self._corners
+        if self._radius:
+            x = x + 360 * np.round(((x0 + x1) / 2 - x) / 360)
+        east, north = x - np.clip(x, x0, x1), y - np.clip(y, y0, y1)
+        if self._radius:
+            east, north = self._radius * np.radians([east * np.cos(np.radians(y)), north])
+        if (distance := np.hypot(east, north).min()) > _NEAR * self._size:
+            raise self.error(
+                f"the fault, near ({x.mean():.6g}, {y.mean():.6g}), lies about "
+                f"{distance / 1e3:,.4g} km from the domain, which spans x {x0:.9g} to {x1:.9g}, "
+                f"y {y0:.9g} to {y1:.9g}; check the order, signs and units of its coordinates"
+            )
+        return self
+
+
+def _distance(at: Any, low: Any, high: Any, depth: Any) -> Any:
+    """A lower bound on that to a subfault, from one coordinate and the range of it there."""
+    return np.hypot(at - np.clip(at, low, high), depth)
+
+
+def _nodes(lows: np.ndarray, highs: np.ndarray, tops: np.ndarray, size: float) -> np.ndarray:
+    """One axis of the lattice."""
+    end = highs.max() + _REACH * size
+    finest = max((highs - lows).max(), size / 20) / _MAX_NODES
+    while True:
+        nodes = [lows.min() - _REACH * size]
+        while nodes[-1] < end and len(nodes) <= _MAX_NODES:
+            distance = _distance(nodes[-1], lows, highs, tops).min()
+            nodes.append(nodes[-1] + math.hypot(finest, _TABLE_STEP * distance))
+        if nodes[-1] >= end:
+            return np.array(nodes)
+        finest *= 1.3
+
+
+def _thinned(nodes: np.ndarray, low: float, high: float, top: float) -> np.ndarray:
+    """Those of the nodes that resolve one subfault."""
+    steps = np.diff(nodes)
+    shares = steps / np.maximum(steps, _SUBFAULT_STEP * _distance(nodes[1:], low, high, top))
+    # A share of 1 must always reach the next whole number, whatever the rounding.
+    kept = (np.diff(np.floor(np.cumsum(shares)), prepend=0) > 0) | (shares == 1)
+    return np.concatenate([nodes[:1], nodes[1:-1][kept[:-1]], nodes[-1:]])
