@@ -95,6 +95,9 @@ def test_the_eclipse_decks(data):
         "permeability\n1.5\n2\n3\n4\n5\n6.25",
         "PERMX\n1,5\n2\n3\n4\n5\n6,25",
         "1.5 2 3 4\n5 6.25",
+        "Layer 1 of 85\n1.5 2 3 4\n# the rest\n5 6.25",
+        "1.5,2,3,4,\n5,6.25",
+        "sep=;\nk\n1,5;\n2;\n3;\n4;\n5;\n6,25;",
         "1.5 2 3 4 5 6.25\n9 9 9 9 9 9\n8 8 8 8 8 8",
         "kz,kx,ky\n" + "".join(f"9,{k},8\n" for k in PLANE.T.flat),
         "ncols 3\nnrows 2\nxllcorner 0\nyllcorner 0\ncellsize 1\n4 5 6.25\n1.5 2 3",
@@ -103,6 +106,11 @@ def test_the_eclipse_decks(data):
 )
 def test_each_layout_gives_the_same_plane(read, text):
     assert (read(text).values[0] == PLANE).all()
+
+
+def test_two_columns_of_whole_numbers_are_not_taken_for_decimal_commas(read):
+    assert read("kx,ky\n" + "1,5\n" * 6).values[:, 0, 0].tolist() == [1, 5]
+    assert read("k\n" + "1,5\n" * 6).values[:, 0, 0].tolist() == [1.5]
 
 
 def test_spe10s_own_layout_has_all_layers_of_each_direction_in_turn(read):
@@ -125,6 +133,8 @@ def test_includes_count_from_the_deck_and_may_not_loop(read, tmp_path):
     [
         ("PERMX\n5*1 /", "PERMX has 5 values, but 3 by 2 cells need 6"),
         ("1 2 3 4 5", "has 5 values .* needs 6"),
+        ("", "no rows of numbers"),
+        ("k\nn/a\n2\n3\n4\n5\n6", "line 2: 'n/a' is not a number"),
         ("PERMX\n12*1 /", "holds 2 layer"),
         ("-- cut\nPERMX\n6*1", "not closed"),
         ("PERMX\n3*1 3* /", "default"),

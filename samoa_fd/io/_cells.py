@@ -19,8 +19,9 @@ def find_delimiter(texts: Sequence[str]) -> str | None:
     """That of most of the last lines that hold numbers; None for white space."""
     last = [_QUOTED.sub("0", text[:_SAMPLED_CHARACTERS]) for text in texts[-_SAMPLED_LINES:]]
     samples = [text for text in last if len(re.findall(r"\d+", text)) > 1] or [""]
-    # Of equally common ones the first wins, and titles stand at the top.
-    ((delimiter, _),) = Counter(map(_delimiter_of, reversed(samples))).most_common(1)
+    # Titles stand at the top, so the lower half votes, and the lowest line breaks a tie.
+    votes = Counter(map(_delimiter_of, reversed(samples[len(samples) // 2 :])))
+    ((delimiter, _),) = votes.most_common(1)
     return "\t" if delimiter is None and _tabs_delimit(last) else delimiter
 
 
@@ -29,13 +30,9 @@ def _delimiter_of(text: str) -> str | None:
         if delimiter in text:
             return delimiter
     words = text.split()
-    if "," in text and sum(is_number(cell.strip()) for cell in text.split("\t")) < 2:
-        if sum(map(is_number, words)) < 2 or any(word.endswith(",") for word in words):
-            return ","
-        # A name such as "Gauge 1 2", but not decimal commas between spaces.
-        cells = [cell.strip() for cell in text.split(",")]
-        return "," if sum(map(is_number, cells)) >= 2 else None
-    return None
+    is_spaced = sum(map(is_number, words)) >= 2 and not any(word.endswith(",") for word in words)
+    is_tabbed = sum(is_number(cell.strip()) for cell in text.split("\t")) >= 2
+    return "," if "," in text and not (is_spaced or is_tabbed) else None
 
 
 def _tabs_delimit(texts: Sequence[str]) -> bool:
@@ -73,13 +70,14 @@ def filled_width(cells: Sequence[str]) -> int:
     return width
 
 
-def with_names_joined(text: str) -> list[str]:
-    """The cells of a row between white space, if its names hold spaces and have no quotes."""
-    for gap in (r"\s*\t\s*", r"\s{2,}"):
-        cells = re.split(gap, text.strip())
-        if sum(map(is_number, cells)) >= 2:
-            return [cell.strip('"') for cell in cells]
-    cells = []
+def split_at_wide_gaps(text: str) -> list[str]:
+    """The cells of an aligned row, whose names may hold single spaces."""
+    return [cell.strip('"') for cell in re.split(r"\s{2,}|\t", text.strip())]
+
+
+def split_around_numbers(text: str) -> list[str]:
+    """The cells of a row, if words that follow each other are one name."""
+    cells: list[str] = []
     for are_numbers, words in itertools.groupby(split_cells(text, None), is_number):
         cells += words if are_numbers else [" ".join(words)]
     return cells

@@ -6,6 +6,7 @@ import ast
 import difflib
 import functools
 import itertools
+import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -13,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from samoa_fd._errors import InputError
+from samoa_fd.io._text import MINUS_SIGNS
 
 MAX_LENGTH = 10_000  # characters
 MAX_DEPTH = 150  # operations inside each other; each term of a sum counts as one
@@ -70,7 +72,7 @@ class Formula:
         self._shown = text if len(text) <= 60 else text[:57] + "..."
         try:
             with warnings.catch_warnings(action="ignore"):
-                tree = ast.parse(" ".join(text.replace("#", "?").split()), mode="eval")
+                tree = ast.parse(_as_python(text), mode="eval")
         except (RecursionError, MemoryError):
             raise self._too_deep() from None
         except (SyntaxError, ValueError) as error:
@@ -154,6 +156,18 @@ class Formula:
         if given < 2 if needed is None else given != needed:
             raise self.error(f"gives {name} {given} argument(s), not {needed or '2 or more'}")
         return function
+
+
+def _as_python(text: str) -> str:
+    """With plain minus signs, Fortran's 1D3 as 1e3, and the known functions in lower case."""
+    text = re.sub(f"[{MINUS_SIGNS}]", "-", text.replace("#", "?"))
+    text = re.sub(r"(?<![\w.])(\d+(?:\.\d*)?|\.\d+)[dD](?=[-+]?\d)", r"\1e", text)
+    # Not the variables, since a T is more likely a period than the time.
+    known = {*_FUNCTIONS, "pi", "and", "or", "not"}
+    text = re.sub(
+        r"\w+", lambda word: word[0].lower() if word[0].lower() in known else word[0], text
+    )
+    return " ".join(text.split())
 
 
 def _is_condition(node: ast.expr) -> bool:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from samoa_fd._errors import InputError
 from samoa_fd.io._cells import filled_width, split_cells
-from samoa_fd.io._labels import SI_UNITS, Label, unit_in
+from samoa_fd.io._labels import LONGITUDE, SI_UNITS, Label, unit_in
 from samoa_fd.io._text import Line, blaming_line, is_number
 
 # Not a spreadsheet's error such as #N/A or #DIV/0!, nor a row whose name is #1.
@@ -60,7 +60,9 @@ def find_header(
     named = [index for index, labels in fitting.items() if not _are_units(labels)]
     usual = [k for k in named if any(Label(each).is_usual for each in fitting[k][:_MAX_LABELS])]
     sure = [index for index in usual if is_surely_header(fitting[index])]
-    chosen = (sure or usual or named or [*fitting] or [len(above) - 1])[-1]
+    # A comment or a lone word below a sure header does not replace it.
+    rivals = [k for k in usual if not is_comment(above[k][1]) and filled_width(fitting[k]) > 1]
+    chosen = (sorted(sure + rivals) or usual or named or [*fitting] or [len(above) - 1])[-1]
     header = list(fitting.get(chosen, []))
     if header and chosen not in named:
         header = ["column"] * len(header)
@@ -68,7 +70,8 @@ def find_header(
         with blaming_line(path, number):
             if index not in fitting:
                 _refuse_stray_units(text)
-                if not header and is_surely_header(labels := labels_in(text, delimiter)):
+                labels = labels_in(text, delimiter)
+                if not header and (delimiter or labels[2:]) and is_surely_header(labels):
                     raise InputError(
                         f"the header has {filled_width(labels)} names, and the rows have "
                         f"{len(first_row)} values; give each column one name, and with decimal "
@@ -90,7 +93,9 @@ def _fitted(text: str, delimiter: str | None, row: Sequence[str]) -> list[str]:
         if len(other) == width and any(Label(label).is_usual for label in other[:_MAX_LABELS]):
             return other
     if is_surely_header(labels):
-        if len(labels) == width - 1 and not is_number(row[0]):  # R leaves row names unlabelled
+        has_position = any(each.lower() in ("x", *LONGITUDE) for each in labels)
+        if has_position and len(labels) == width - 1 and not is_number(row[0]):
+            # R leaves the column of row names without a label.
             return ["", *labels]
         if len(labels) > width and (delimiter or not Label(labels[width]).is_usual):
             return labels[:width]
@@ -142,5 +147,5 @@ def _refuse_stray_units(text: str) -> None:
 def _refuse_damaged_row(cells: Sequence[str], width: int) -> None:
     """Below the header, a row that has lost its numbers must not pass for a remark."""
     is_bare_name = len(cells) >= width and filled_width(cells) == 1 and width > 2
-    if not _are_units(cells) and (is_bare_name or any(map(is_number, cells))):
-        raise InputError("a value is missing or is not a number; mend or remove the row")
+    if not _are_units(cells) and is_bare_name:
+        raise InputError("a value is missing; mend or remove the row")

@@ -47,12 +47,12 @@ class Label:
         name, *remarks = re.split(r"[(\[]", plain)
         self.words = _WORD.findall(name)
         self._whole = "".join(self.words)
-        self.unit = next(filter(None, map(unit_in, remarks)), "")
+        self.unit = _most_foreign([unit_in(remark) for remark in remarks])
+        suffix = _UNITS.get(self.words[-1]) if len(self.words) > 1 else None
         # After a space, a lone h or d is more likely a symbol than hours or days.
-        if not self.unit and len(self.words) > 1 and not re.search(r"\s[hd]\s*$", name):
-            self.unit = _UNITS.get(self.words[-1], "")
-            if self.unit:
-                self.words = self.words[: -2 if self.words[1:-1][-1:] == ["in"] else -1]
+        if suffix and self.unit in ("", suffix) and not re.search(r"\s[hd]\s*$", name):
+            self.unit = suffix
+            self.words = self.words[: -2 if self.words[1:-1][-1:] == ["in"] else -1]
         self.is_geographic = not {*self.words}.isdisjoint(LONGITUDE + LATITUDE)
         if self.is_geographic and re.search(r"(?<![a-z])(w|s|west|south)\W*$", plain):
             self.unit = "degrees west or south"
@@ -83,8 +83,11 @@ def unit_in(remark: str) -> str:
     words = _WORD.findall(re.sub("[°º]", " deg ", remark[:200].lower()))
     if words == ["in"]:
         return "inches"
-    units = [_UNITS[word] for word in words[:1] + words[-1:] if word in _UNITS]
-    return max(units, key=lambda unit: unit not in SI_UNITS, default="")
+    return _most_foreign([_UNITS.get(word, "") for word in words[:1] + words[-1:]])
+
+
+def _most_foreign(units: Sequence[str]) -> str:
+    return max(filter(None, units), key=lambda unit: unit not in SI_UNITS, default="")
 
 
 def match_labels(

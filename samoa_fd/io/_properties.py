@@ -11,7 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from samoa_fd._errors import InputError
+from samoa_fd.io._cells import find_delimiter
 from samoa_fd.io._eclipse import Deck, is_eclipse
+from samoa_fd.io._headers import is_comment, is_value
+from samoa_fd.io._labels import Label
 from samoa_fd.io._raster import Box, Raster, is_esri_grid, parse_esri_grid, raster_from_table
 from samoa_fd.io._tables import Table, parse_table
 from samoa_fd.io._text import Line, is_number, parse_numbers, read_lines
@@ -53,13 +56,7 @@ def read_blocks(path: Path, layout: Layout, keywords: Sequence[str]) -> Blocks:
         return _from_deck(Deck(lines, path, layout.shape), path, layout, keywords)
     if is_esri_grid(lines):
         return _from_raster(parse_esri_grid(lines, path))
-    if all(is_number(word) for _, text in lines for word in text.split()) and (
-        len({len(text.split()) for _, text in lines}) > 1 or not any("," in t for _, t in lines)
-    ):
-        rows = [(number, text.split()) for number, text in lines]
-        table = Table(path, [], rows)
-    else:
-        table = _table(lines, path)
+    table = _stream(lines, path) or parse_table(lines, path)
     values = parse_numbers(table.rows, path)
     widths = {len(cells) for _, cells in table.rows}
     width = widths.pop() if len(widths) == 1 else 0
@@ -70,18 +67,49 @@ def read_blocks(path: Path, layout: Layout, keywords: Sequence[str]) -> Blocks:
     return Blocks(_layer(_cube(values, table, width, layout.shape, keywords), path, layout))
 
 
-def _table(lines: Sequence[Line], path: Path) -> Table:
-    """Also of one column, with or without a header."""
-    body = [(number, [text.strip(' \t,;"')]) for number, text in lines if text.strip(' \t,;"')]
-    first = next((k for k, (_, cells) in enumerate(body) if is_number(cells[0])), len(body))
-    if body[first:] and first < 5 and all(is_number(cells[0]) for _, cells in body[first:][:50]):
-        return Table(path, [], body[first:])
-    return parse_table(lines, path)
+def _stream(lines: Sequence[Line], path: Path) -> Table | None:
+    """Values in one column, or wrapped in rows of any length, below any titles."""
+    lines = [(number, text) for number, text in lines if text.strip(' \t,;"')]
+    body = [line for line in lines if not is_comment(line[1])]
+    first = next((k for k, (_, text) in enumerate(body) if _holds_values(text)), None)
+    if first is None:
+        raise InputError(f"{path} holds no rows of numbers")
+    titles, body = [text for number, text in lines if number < body[first][0]], body[first:]
+    rows = [(number, text.strip(' \t,;"').split()) for number, text in body]
+    has_commas = any("," in cell for _, cells in rows for cell in cells)
+    if not all(is_number(cell) for _, cells in rows[:50] for cell in cells):
+        if any(len(re.split(r"[,;|]|(?<=\d)\s", text.strip(" ,;"))) > 1 for _, text in body):
+            return _wrapped(body, path)
+        return Table(path, [], [(number, [" ".join(cells)]) for number, cells in rows])
+    widths = {len(cells) for _, cells in rows}
+    if widths == {1}:
+        # Whether 1,5 is one number or two shows by the header, or by rows without a comma.
+        is_pair = titles[-1].strip(" ,").count(",") == 1 if titles else True
+        if is_pair and all("," in cells[0] for _, cells in rows):
+            return None
+    elif len(widths) == 1 and (titles or has_commas):
+        return None
+    return Table(path, [], rows)
+
+
+def _holds_values(text: str) -> bool:
+    cells = re.findall(r'[^\s,;|"]+', text[:1000])
+    return 2 * sum(map(is_value, cells)) > len(cells)
+
+
+def _wrapped(lines: Sequence[Line], path: Path) -> Table | None:
+    """Rows with delimiters, of which just the last is short."""
+    if (delimiter := find_delimiter([text for _, text in lines])) is None:
+        return None
+    rows = [(n, [cell.strip(' "') for cell in t.rstrip(" ,;").split(delimiter)]) for n, t in lines]
+    widths = {len(cells) for _, cells in rows[:-1]}
+    is_wrapped = len(widths) == 1 and len(rows[-1][1]) < min(widths)
+    return Table(path, [], rows) if is_wrapped else None
 
 
 def _has_coordinates(table: Table, rows: np.ndarray) -> bool:
     if table.header:
-        names = {re.split(r"[^a-z]+", label.lower().lstrip("#% "))[0] for label in table.header}
+        names = {word for label in table.header for word in Label(label).words[:1]}
         return {"x", "y"} <= names or {"easting", "northing"} <= names
     if rows.shape[1] != 3:
         return False

@@ -10,7 +10,13 @@ from pathlib import Path
 import numpy as np
 
 from samoa_fd._errors import InputError
-from samoa_fd.io._cells import filled_width, find_delimiter, split_cells, with_names_joined
+from samoa_fd.io._cells import (
+    filled_width,
+    find_delimiter,
+    split_around_numbers,
+    split_at_wide_gaps,
+    split_cells,
+)
 from samoa_fd.io._headers import find_header, is_comment, is_surely_header, is_value, labels_in
 from samoa_fd.io._labels import SI_UNITS, Label, match_labels
 from samoa_fd.io._text import Line, Row, is_number, parse_numbers
@@ -135,25 +141,29 @@ def _first_data_row(rows: Sequence[Row], path: Path) -> int:
         return [is_number(cell) for cell in rows[index][1] if cell]
 
     # Whatever stands above a sure header is a title, unless it has the form of the last row.
-    start, last = 0, numbers(-1) if rows else []
+    below_header, last = 0, numbers(-1) if rows else []
     for index, (_, cells) in enumerate(rows[:_MAX_TITLES]):
         if sum(found := numbers(index)) >= 2 and (found == last or all(found)):
             break
         if is_surely_header(cells):
-            start = index + 1
-            break
-    for first in range(start, len(rows)):
+            below_header = index + 1
+    # Two usual words, such as "Surface elevation", may still be a title, with more below them.
+    if below_header and len(rows[below_header - 1][1]) > 2:
+        for first in range(below_header, len(rows)):
+            if any(map(is_value, rows[first][1])):
+                return first
+    for first in range(below_header, len(rows)):
         found = numbers(first)
-        is_title = not start and not all(found) and len(rows[first][1]) != len(rows[-1][1])
-        ends_alike = found[-2:] == last[-2:] == [True, True] and len(found) <= len(last) + 3
-        if sum(found) >= 2 and not (is_title and 2 * sum(found) <= len(found) and not ends_alike):
+        is_title = not all(found) and len(rows[first][1]) != len(rows[-1][1])
+        has_long_name = found[-2:] == last[-2:] == [True, True] and not last[0]
+        if sum(found) >= 2 and (has_long_name or not is_title or 2 * sum(found) > len(found)):
             break
     else:
         raise InputError(f"{path} holds no rows with two or more numbers")
     # A damaged row must not pass for a header and be skipped.
     while (
-        first > start
-        and (start or len(rows[first - 1][1]) == len(rows[first][1]))
+        first
+        and len(rows[first - 1][1]) == len(rows[first][1])
         and any(map(is_value, rows[first - 1][1]))
     ):
         first -= 1
@@ -170,9 +180,10 @@ def _regrouped(
     if max(widths) < filled_width(header) + (delimiter is not None):
         return _unwrapped(rows, filled_width(header)) or rows
     if delimiter is None and (len(widths) > 1 or (header and widths != {len(header)})):
-        joined = [(number, with_names_joined(text)) for number, text in lines]
-        if {len(cells) for _, cells in joined} == {len(header) or min(widths)}:
-            return joined
+        for split in (split_at_wide_gaps, split_around_numbers):
+            joined = [(number, split(text)) for number, text in lines]
+            if {len(cells) for _, cells in joined} in ({len(header)}, {min(widths)}):
+                return joined
     return rows
 
 

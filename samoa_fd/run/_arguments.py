@@ -18,13 +18,18 @@ from typing import Any
 
 from samoa_fd._errors import InputError
 from samoa_fd.io._fields import resolve_path
-from samoa_fd.io._text import read_lines
+from samoa_fd.io._text import Line, read_lines
 
 MAX_NESTED_FILES = 10
 MAX_FILES = 1000
+MAX_FILE_BYTES = 2**20
 
 _NAME = re.compile(r"--?(?!(?:inf|nan)$)[A-Za-z]")  # as PetscOptionsValidKey has it
 _WORD = re.compile(r"""\s*(?:"([^"]*)"|'([^']*)'|(#.*)|([^\s#"'][^\s#]*)|(\S))""")
+# As word processors write them, around a value; within a word they are apostrophes.
+_CURLY_QUOTES = re.compile(
+    r"(?<!\S)[\u201c\u201e\u2018]([^\u201c-\u201e\u2018]*?)[\u201c\u201d\u2019](?!\S)"
+)
 _YAML = ("options_file_yaml", "options_string_yaml")
 
 
@@ -72,7 +77,7 @@ def with_yaml(arguments: Sequence[Argument]) -> list[Argument]:
 
 def _split(text: str, place: str) -> list[str]:
     words = []
-    for match in _WORD.finditer(text):
+    for match in _WORD.finditer(_CURLY_QUOTES.sub(r'"\1"', text).rstrip()):
         if match[5]:
             raise InputError(f"{place}: a quotation mark is not closed")
         if match[3] is None:
@@ -118,10 +123,23 @@ def _expand(arguments: Sequence[Argument], depth: int, files: list[Path]) -> Ite
             yield Argument("options_file_yaml", argument.value, argument.folder, argument.place)
             continue
         inside = []
-        for number, text in _lines(argument, path):
-            place = f"{path}, line {number}"
-            inside += _pair(_split(text, place), path.parent, place)
+        for place, words in _statements(_lines(argument, path), path):
+            inside += _pair(words, path.parent, place)
         yield from _expand(inside, depth + 1, files)
+
+
+def _statements(lines: Sequence[Line], path: Path) -> list[tuple[str, list[str]]]:
+    """Each line's place and words. A value may have wrapped, and a line may end as a shell's."""
+    statements: list[tuple[str, list[str]]] = []
+    for number, text in lines:
+        place = f"{path}, line {number}"
+        if not (words := _split(re.sub(r"(?<!\S)\\\s*$", "", text), place)):
+            continue
+        if statements and _NAME.match(statements[-1][1][-1]) and not _NAME.match(words[0]):
+            statements[-1][1].extend(words)
+        else:
+            statements.append((place, words))
+    return statements
 
 
 def _named_file(argument: Argument) -> Path:
@@ -130,9 +148,9 @@ def _named_file(argument: Argument) -> Path:
     return resolve_path(argument.value, argument.folder)
 
 
-def _lines(argument: Argument, path: Path) -> list[tuple[int, str]]:
+def _lines(argument: Argument, path: Path) -> list[Line]:
     try:
-        return read_lines(path)
+        return read_lines(path, MAX_FILE_BYTES)
     except InputError as error:
         raise argument.error(error) from None
 
@@ -144,7 +162,7 @@ def _read_yaml(argument: Argument) -> list[Argument]:
     if argument.name == "options_file_yaml":
         path = _named_file(argument)
         folder, place = path.parent, str(path)
-        text = "\n".join(line for _, line in _lines(argument, path))
+        text = "\n".join(_indented_by_spaces(line) for _, line in _lines(argument, path))
     options = PETSc.Options().create()
     with tempfile.NamedTemporaryFile("w", encoding="utf-8", suffix=".yaml") as clean:
         print(text, file=clean, flush=True)
@@ -153,6 +171,11 @@ def _read_yaml(argument: Argument) -> list[Argument]:
         except PETSc.Error:
             raise argument.error("it is not YAML with lines such as 'name: value'") from None
     return arguments_in(options, folder, place)
+
+
+def _indented_by_spaces(line: str) -> str:
+    """YAML forbids the tabs that editors put there."""
+    return re.sub(r"^[ \t]+", lambda indent: indent[0].expandtabs(), line)
 
 
 def arguments_in(options: Any, folder: Path, place: str) -> list[Argument]:

@@ -13,6 +13,7 @@ from typing import Any
 
 from samoa_fd._errors import InputError
 from samoa_fd.io._fields import names_file, resolve_path
+from samoa_fd.io._text import is_number, plain_spelling
 from samoa_fd.run._arguments import Argument
 
 # Turns an option's text, and the folder from which its paths count, into a value.
@@ -53,12 +54,13 @@ def number(least: float = -math.inf, *, positive: bool = False) -> Kind:
 
     def parse(text: str, folder: Path) -> float:
         try:
-            value = float(text)
+            value = float(plain_spelling(text))
         except ValueError:
             value = math.nan
         if not math.isfinite(value) or value < least or (positive and value <= 0):
             bound = " above 0" if positive else f", {least:g} or more" * (least > -math.inf)
-            raise InputError(f"it must be a number{bound}, not '{text}'")
+            mend = "; write it with a decimal point" if "," in text and is_number(text) else ""
+            raise InputError(f"it must be a number{bound}, not '{text}'{mend}")
         return value
 
     return parse
