@@ -1,39 +1,96 @@
-"""PNG pictures of a field beside its grid, and of probe series."""
+"""PNG pictures of a field beside its grid, of maps and of probe series."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from samoa_fd._errors import InputError
 from samoa_fd.forest._compiler import Library
 from samoa_fd.forest._forest import Forest
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _library = Library(Path(__file__).with_name("pixels.c"))
 _MAX_OUTLINED_CELLS = 200_000  # more outlines than this only blacken the picture
 _MAX_SEPARATE_PLOTS = 8
 _STACKED = 0.5  # height over width, below which the field stands above the grid
+_DPI, _FRAME_DPI = 130, 80
+_MAP_PERCENTILES = (2, 98)  # the values beyond these share the colours at the ends
+_LAND, _SEA = ("copper_r", 0.1, 0.7), "#e3e9ee"
+
+_Limits = tuple[float, float]
 
 
 @dataclass(frozen=True, eq=False)
 class Picture:
-    """One value for each cell, or one for each corner. Where it is NaN, the ground shows."""
+    """One value for each cell, or one for each corner. Where it is NaN, the ground shows.
+
+    `limits` are the values at the ends of the scale of `colours`, a colour map of matplotlib's.
+    `in_degrees` says that x and y are longitude and latitude.
+    """
 
     label: str
     values: np.ndarray
     ground: np.ndarray | None = None
+    limits: tuple[float, float] | None = None
+    colours: str | None = None
+    in_degrees: bool = False
+
+    def __post_init__(self) -> None:
+        if self.limits and not -math.inf < self.limits[0] <= self.limits[1] < math.inf:
+            raise InputError(f"a picture's limits must be finite and rise, not {self.limits}")
 
 
 def draw_field(path: Path, title: str, forest: Forest, picture: Picture) -> None:
-    """The field, and the grid coloured by level. Ranks share pixels, not cells."""
+    """The field, and the grid coloured by level. All ranks call it."""
+    images = _rasterised(forest, picture, _DPI)
+    with forest.team.together():
+        if forest.team.rank == 0:
+            _field_figure(title, forest, *images, None).savefig(path, dpi=_DPI)
+
+
+def render_frame(
+    title: str, forest: Forest, picture: Picture, levels: _Limits | None
+) -> np.ndarray | None:
+    """The same but smaller, as RGB bytes on rank 0, with the grid's colours spanning `levels`."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    images, pixels = _rasterised(forest, picture, _FRAME_DPI), None
+    with forest.team.together():
+        if forest.team.rank == 0:
+            figure = _field_figure(title, forest, *images, levels)
+            figure.set_dpi(_FRAME_DPI)
+            canvas = FigureCanvasAgg(figure)
+            canvas.draw()
+            pixels = np.array(canvas.buffer_rgba())[..., :3]
+    return pixels
+
+
+def _stretch(box: Sequence[float], in_degrees: bool) -> float:
+    """How much longer a unit of y is than one of x."""
+    return 1 / max(math.cos(math.radians((box[2] + box[3]) / 2)), 0.1) if in_degrees else 1.0
+
+
+def _aspect(box: Sequence[float], in_degrees: bool) -> float:
+    return _stretch(box, in_degrees) * (box[3] - box[2]) / (box[1] - box[0])
+
+
+def _rasterised(
+    forest: Forest, picture: Picture, dpi: int
+) -> tuple[Picture, np.ndarray, np.ndarray]:
+    """The picture, the levels and the cells' numbers, by pixel. Ranks share pixels, not cells."""
     team, (x0, x1, y0, y1) = forest.team, forest.roots.box
-    aspect = (y1 - y0) / (x1 - x0)
-    width = 2600 if aspect < _STACKED else round(min(1400, max(300, 2000 / aspect)))
-    height = round(min(2000, max(300, width * aspect)))
+    aspect = _aspect(forest.roots.box, picture.in_degrees)
+    across = 2600 if aspect < _STACKED else min(1400, max(300, 2000 / aspect))
+    up = min(2000, max(300, across * aspect))
+    width, height = round(across * dpi / _DPI), round(up * dpi / _DPI)
     points, cell_points = forest.flat
     pixels = (points - [x0, y0]) * [width / (x1 - x0), height / (y1 - y0)] - 0.5
     cells, first = np.full((height, width), -1), int(forest.offsets[team.rank])
@@ -53,48 +110,115 @@ def draw_field(path: Path, title: str, forest: Forest, picture: Picture) -> None
         return np.where(cells < 0, np.nan, team.merged(share))
 
     ground = None if picture.ground is None else image(picture.ground)
-    whole, levels = Picture(picture.label, image(picture.values), ground), image(forest.level)
-    with team.together():
-        if team.rank == 0:
-            _draw_images(path, title, forest, whole, levels, cells)
+    whole = replace(picture, values=image(picture.values), ground=ground)
+    return whole, image(forest.level), cells
 
 
-def _draw_images(
-    path: Path, title: str, forest: Forest, picture: Picture, levels: np.ndarray, cells: np.ndarray
-) -> None:
-    from matplotlib import colormaps
-    from matplotlib.colors import ListedColormap
+def _field_figure(
+    title: str,
+    forest: Forest,
+    picture: Picture,
+    levels: np.ndarray,
+    cells: np.ndarray,
+    level_limits: _Limits | None,
+) -> Figure:
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
 
-    x0, x1, y0, y1 = box = forest.roots.box
-    aspect, count = (y1 - y0) / (x1 - x0), int(forest.offsets[-1])
+    box, count = forest.roots.box, int(forest.offsets[-1])
+    aspect = _aspect(box, picture.in_degrees)
     stacked = aspect < _STACKED
     size = (12, max(4.5, 20 * aspect + 2)) if stacked else (14, min(10, 5.4 * aspect + 1))
     figure = Figure(figsize=size, layout="constrained")
     field, grid = figure.subplots(*((2, 1) if stacked else (1, 2)))
 
-    def paint(axes: Any, values: np.ndarray, name: str, start: float, end: float) -> Any:
-        colours = ListedColormap(colormaps[name](np.linspace(start, end, 128)))
-        return axes.imshow(values, colours, origin="lower", extent=box, interpolation="nearest")
-
     hidden = np.isnan(picture.values)
     if picture.ground is not None and (hidden & (cells >= 0)).any():
-        paint(field, np.where(hidden, picture.ground, np.nan), "copper_r", 0.1, 0.7)
-    if not hidden.all():
-        water = paint(field, picture.values, "Blues_r", 0.0, 0.92)
-        figure.colorbar(water, label=picture.label, shrink=0.85)
-    painted = paint(grid, levels, "YlOrRd", 0.0, 0.6)
-    figure.colorbar(painted, label="level", ticks=MaxNLocator(integer=True), shrink=0.85)
+        _paint(field, np.where(hidden, picture.ground, np.nan), box, _LAND)
+    if picture.limits or not hidden.all():
+        colours = (picture.colours, 0.0, 1.0) if picture.colours else ("Blues_r", 0.0, 0.92)
+        water = _paint(field, picture.values, box, colours, picture.limits)
+        ends = "both" if picture.limits else "neither"
+        figure.colorbar(water, label=picture.label, shrink=0.85, extend=ends)
+    painted = _paint(grid, levels, box, ("YlOrRd", 0.0, 0.6), level_limits)
+    whole_numbers = MaxNLocator(integer=True, min_n_ticks=1)
+    figure.colorbar(painted, label="level", ticks=whole_numbers, shrink=0.85)
     if count <= _MAX_OUTLINED_CELLS:
         lines = np.zeros((*cells.shape, 4), np.uint8)
         borders = (cells != np.roll(cells, 1, axis=0)) | (cells != np.roll(cells, 1, axis=1))
         lines[borders, 3] = 255 * min(1.0, 90 / math.sqrt(count))
         grid.imshow(lines, origin="lower", extent=box, interpolation="hanning")
     for axes, text in ((field, title), (grid, f"{count:,} cells")):
-        axes.set(title=text, xlabel="x (m)", ylabel="y (m)", xlim=(x0, x1), ylim=(y0, y1))
-        axes.set_aspect("equal" if 0.05 <= aspect <= 20 else "auto")
-    figure.savefig(path, dpi=130)
+        _label_axes(axes, text, box, picture.in_degrees)
+    return figure
+
+
+def _paint(
+    axes: Any,
+    values: np.ndarray,
+    box: Sequence[float],
+    colours: tuple[str, float, float],
+    limits: _Limits | None = None,
+) -> Any:
+    """`colours` are a colour map's name, and the part of it to use."""
+    from matplotlib import colormaps
+    from matplotlib.colors import ListedColormap
+
+    name, start, end = colours
+    if name not in colormaps:
+        raise InputError(f"matplotlib has no colour map '{name}'; use one such as viridis")
+    part = ListedColormap(colormaps[name](np.linspace(start, end, 127)))  # odd, to have a middle
+    low, high = limits or (None, None)
+    return axes.imshow(
+        values, part, vmin=low, vmax=high, origin="lower", extent=box, interpolation="nearest"
+    )
+
+
+def _label_axes(axes: Any, title: str, box: Sequence[float], in_degrees: bool) -> None:
+    x, y = ("longitude (°)", "latitude (°)") if in_degrees else ("x (m)", "y (m)")
+    axes.set(title=title, xlabel=x, ylabel=y, xlim=box[:2], ylim=box[2:])
+    is_true_to_scale = 0.05 <= _aspect(box, in_degrees) <= 20
+    axes.set_aspect(_stretch(box, in_degrees) if is_true_to_scale else "auto")
+
+
+def draw_map(
+    path: Path,
+    title: str,
+    label: str,
+    values: np.ndarray,
+    box: Sequence[float],
+    ground: np.ndarray | None = None,
+    in_degrees: bool = False,
+    colours: str | None = None,
+) -> None:
+    """Pixels `values[i, j]`, with i along x, that fill the `box`. One rank calls it.
+
+    Where they are NaN, the elevation `ground` shows as land and sea. Its 0 is drawn as the coast.
+    """
+    from matplotlib.colors import ListedColormap
+    from matplotlib.figure import Figure
+
+    aspect = _aspect(box, in_degrees)
+    size = (min(10, max(5, 8 / aspect + 2)), min(9, max(3.5, 8 * aspect + 1)))
+    figure = Figure(figsize=size, layout="compressed")
+    axes: Any = figure.subplots()
+    if ground is not None:
+        sea = np.where(ground.T < 0, 0.0, np.nan)
+        axes.imshow(sea, ListedColormap([_SEA]), origin="lower", extent=box)
+        if (ground >= 0).any():
+            _paint(axes, np.where(ground.T >= 0, ground.T, np.nan), box, ("Greys", 0.25, 0.6))
+        if (ground < 0).any() and (ground > 0).any() and min(ground.shape) > 1:
+            coast = np.ma.masked_invalid(ground.T)
+            axes.contour(coast, [0], colors="black", linewidths=0.6, origin="lower", extent=box)
+    if (finite := values[np.isfinite(values)]).size:
+        low, high = np.percentile(finite, _MAP_PERCENTILES)
+        if low == high:  # as when nearly all is still at rest
+            low, high = finite.min(), finite.max()
+        painted = _paint(axes, values.T, box, (colours or "viridis", 0.0, 1.0), (low, high))
+        beyond = int(finite.min() < low) + 2 * int(finite.max() > high)
+        figure.colorbar(painted, label=label, extend=("neither", "min", "max", "both")[beyond])
+    _label_axes(axes, title, box, in_degrees)
+    figure.savefig(path, dpi=_DPI)
 
 
 def draw_series(path: Path, label: str, names: Sequence[str], rows: np.ndarray) -> None:

@@ -71,6 +71,13 @@ COMMON_OPTIONS = (
         unit="s",
         absent="the last only",
     ),
+    Option(
+        "samoa_animation_interval",
+        number(positive=True),
+        "Time between the frames of animation.gif",
+        unit="s",
+        absent="no animation",
+    ),
     Option("samoa_overwrite", flag, "Replace earlier results in the output folder", "false"),
     Option(
         "samoa_checkpoint_interval",

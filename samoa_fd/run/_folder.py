@@ -10,7 +10,7 @@ from pathlib import Path
 from samoa_fd.run._options import Settings
 
 SUMMARY, PROBES, SNAPSHOTS = "summary.json", "probes.csv", "solution.pvd"
-FIELD_PICTURE, PROBES_PICTURE = "solution.png", "probes.png"
+FIELD_PICTURE, PROBES_PICTURE, ANIMATION = "solution.png", "probes.png", "animation.gif"
 
 _OPTION = "samoa_output_dir"
 _SNAPSHOT = re.compile(r"solution_(\d{5,})(?:(?:_\d+)?\.vtu|\.pvtu)")
@@ -30,7 +30,7 @@ def checkpoints_in(folder: Path) -> list[Path]:
 
 
 def _results_in(folder: Path, own_files: Sequence[str]) -> list[Path]:
-    names = [SUMMARY, PROBES, SNAPSHOTS, FIELD_PICTURE, PROBES_PICTURE, *own_files]
+    names = [SUMMARY, PROBES, SNAPSHOTS, FIELD_PICTURE, PROBES_PICTURE, ANIMATION, *own_files]
     files = sorted(folder.iterdir()) if folder.is_dir() else []
     return [
         file

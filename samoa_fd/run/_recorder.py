@@ -1,4 +1,4 @@
-"""Probe rows, snapshots and checkpoints at their times, and pictures at the end."""
+"""Probe rows, snapshots, frames and checkpoints at their times, and pictures at the end."""
 
 from __future__ import annotations
 
@@ -8,8 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from samoa_fd.grid._sierpinski import forest_of
+from samoa_fd.io._animation import Animation
 from samoa_fd.io._paraview import ParaViewSeries
-from samoa_fd.io._pictures import draw_field, draw_series
+from samoa_fd.io._pictures import draw_field, draw_series, render_frame
 from samoa_fd.io._probes import Probes, ProbeSeries
 from samoa_fd.io._records import draw_record, write_record
 from samoa_fd.run import _folder
@@ -67,28 +68,34 @@ class Recorder:
         self._snapshots = ParaViewSeries(folder / _folder.SNAPSHOTS, self._team, history.snapshots)
         self._snapshot_interval = settings["samoa_output_interval"]
         self._checkpoint_interval = settings["samoa_checkpoint_interval"]
-        self._probe_times, self._snapshot_times, self._checkpoint_times = (
+        self._animation_interval = settings["samoa_animation_interval"]
+        self._animation = self._open_animation() if self._animation_interval else None
+        self._schedules = [
             _Schedule(interval or 0, simulation.time)
             for interval in (
                 probes and settings["samoa_probe_interval"],
                 self._snapshot_interval,
+                self._animation_interval,
                 self._checkpoint_interval,
             )
-        )
+        ]
 
     @property
     def next_time(self) -> float:
-        return min(self._probe_times.next, self._snapshot_times.next, self._checkpoint_times.next)
+        return min(schedule.next for schedule in self._schedules)
 
     def record(self, last: bool, stopping: bool) -> None:
         """A run that is `stopping` before its end only adds a checkpoint."""
         simulation, time, snapshots = self._simulation, self._simulation.time, self._snapshots
-        if self._probe_times.is_due(time):
+        probe, snapshot, frame, checkpoint = (each.is_due(time) for each in self._schedules)
+        if probe:
             self._probe()
-        scheduled = self._snapshot_times.is_due(time) and self._snapshot_interval
+        scheduled = snapshot and self._snapshot_interval
         if (scheduled or (last and self._snapshot_interval != 0)) and snapshots.last_time != time:
             snapshots.write(time, forest_of(simulation.grid), simulation.snapshot())
-        scheduled = self._checkpoint_times.is_due(time) and self._checkpoint_interval
+        if frame and self._animation_interval and self._history.animation[0] != time:
+            self._add_frame()
+        scheduled = checkpoint and self._checkpoint_interval
         if (scheduled or last or stopping) and simulation._has_state():
             self._history.snapshots = snapshots.entries
             write_run(self._folder, simulation, self._settings, self._history)
@@ -117,6 +124,31 @@ class Recorder:
         """One rank may call this alone."""
         if self._series:
             self._series.close()
+
+    def _open_animation(self) -> Animation | None:
+        """On rank 0, cut back to where the checkpoint was written."""
+        animation, restart = None, self._settings["samoa_restart"]
+        with self._team.together():
+            if self._team.rank == 0:
+                earlier, size = restart and restart / _folder.ANIMATION, self._history.animation[1]
+                animation = Animation(self._folder / _folder.ANIMATION, earlier, size)
+        if not self._team.any(bool(animation and animation.size)):
+            self._history.animation = None, 0
+        return animation
+
+    def _add_frame(self) -> None:
+        simulation, animation = self._simulation, self._animation
+        low, high = self._settings["samoa_min_level"] or 0, self._settings["samoa_max_level"]
+        levels = (low, high) if high is not None and low < high else None
+        forest = forest_of(simulation.grid)
+        pixels = render_frame(simulation.moment(), forest, simulation.picture(), levels)
+        with self._team.together():
+            if animation and pixels is not None:
+                animation.add(pixels)
+        self._history.animation = (
+            simulation.time,
+            self._team.max(animation.size if animation else 0),
+        )
 
     def _probe(self) -> None:
         rows, time = self._history.rows, self._simulation.time

@@ -34,6 +34,7 @@ class History:
     probes: list[list[Any]]  # name, x, y
     rows: list[list[float]] = field(default_factory=list)  # all of them on rank 0 only
     snapshots: list[tuple[float, str]] = field(default_factory=list)
+    animation: tuple[float | None, int] = (None, 0)  # the last frame's time, and the file's size
 
 
 def probe_table(probes: Probes | None) -> list[list[Any]]:
@@ -50,6 +51,7 @@ def write_run(folder: Path, simulation: Simulation, settings: Settings, history:
         "initial_mass": history.initial_mass,
         "probes": history.probes,
         "snapshots": history.snapshots,
+        "animation": history.animation,
     }
     rows = np.array(history.rows).reshape(-1, 1 + len(history.probes))
     simulation._write(_folder.checkpoint_at(folder, simulation.steps), run, {"run/probes": rows})
@@ -116,7 +118,9 @@ class Restart:
         for phase, seconds in run["seconds"].items():
             simulation._clock.seconds[phase] += seconds
         snapshots = [(time, name) for time, name in run["snapshots"] if in_place]
-        return History(run["plugin"], run["initial_mass"], probe_table(probes), rows, snapshots)
+        history = History(run["plugin"], run["initial_mass"], probe_table(probes), rows, snapshots)
+        history.animation = tuple(run.get("animation", history.animation))  # older files lack it
+        return history
 
 
 def _newest(folder: Path) -> Path:

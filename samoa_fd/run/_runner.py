@@ -122,7 +122,8 @@ def _limits(settings: Settings, simulation: Simulation) -> tuple[float, float]:
     end_time, max_steps = settings["samoa_end_time"], settings["samoa_max_steps"]
     if end_time is None and max_steps is None and simulation.finished is None:
         raise InputError("the run has no end; give -samoa_end_time or -samoa_max_steps")
-    for name in ("samoa_probe_interval", "samoa_output_interval", "samoa_checkpoint_interval"):
+    for output in ("probe", "output", "checkpoint", "animation"):
+        name = f"samoa_{output}_interval"
         outputs = (end_time or 0) / (settings[name] or math.inf)
         if max_steps is None and outputs > MAX_OUTPUT_TIMES:
             raise settings.error(name, f"it gives over {MAX_OUTPUT_TIMES:,} outputs; lengthen it")
