@@ -148,6 +148,8 @@ def test_longitudes_count_either_way_and_across_the_date_line():
 def test_a_fault_far_from_the_domain_is_refused():
     with pytest.raises(InputError, match=r"f: the fault, near .* km from the domain"):
         fault_field([THRUST], "f", True).over(SimpleNamespace(box=(130, 150, -45, -30)))
+    with pytest.raises(InputError, match="an ocean apart"):
+        fault_field([THRUST, replace(THRUST, x=-100, y=-38)], "f", True)
     with pytest.raises(InputError, match="km from the domain"):
         fault_field([THRUST], "f", False).over(SimpleNamespace(box=(4e5, 6e5, 4e6, 5e6)))
 

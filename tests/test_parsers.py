@@ -21,7 +21,7 @@ from samoa_fd.io._wells import Well, read_wells
 from samoa_fd.run._arguments import collect, with_yaml
 
 NUMBERS = st.floats(-1e9, 1e9, allow_subnormal=False)
-NAMES = st.from_regex(r"[A-Z][a-zéñ]{3,6}[0-9]( [a-zü]{4})?", fullmatch=True)
+NAMES = st.from_regex(r"[A-Z][éñe][a-z]{2,5}[0-9]( s[üu]d)?", fullmatch=True)
 NOTATIONS = st.sampled_from(
     [repr, "{:.17E}".format, lambda value: f"{value:+.17e}".replace("e", "D")]
 )
@@ -75,7 +75,7 @@ def rows_of(**columns):
         st.fixed_dictionaries(columns),
         min_size=1,
         max_size=4,
-        unique_by=lambda row: [*row.values()][0],
+        unique_by=lambda row: next(iter(row.values())),
     )
 
 
@@ -172,6 +172,27 @@ def test_options_files(path, data, options):
 def test_yaml_files(path, data, options, indent):
     lines = ["sw:"] + [f"{indent}{name[3:]}: {value}" for name, value in options.items()]
     assert options_in(save(data.draw, path, lines), "-options_file_yaml") == options
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("samoa:\n  end time: 3", "'samoa_end time 3' .* no option's name"),
+        ("a: " + "[" * 10**5, "limit"),
+        ("a:\n  " + "- " * 10**5, "limit"),
+        ("0: &0 1\n" + "".join(f"a: &{k + 1} {{p: *{k}, q: *{k}}}\n" for k in range(40)), "limit"),
+    ],
+    ids=len,
+)
+def test_yaml_that_petsc_would_lose_or_never_finish(path, text, cause):
+    path.write_text(text)
+    with pytest.raises(InputError, match=cause):
+        options_in(path, "-options_file_yaml")
+
+
+def test_a_quotation_mark_in_yaml_hides_no_options(path):
+    path.write_text('a: 5" disk\nb: -x*2\nc:\n')
+    assert options_in(path, "-options_file_yaml") == {"a": '5" disk', "b": "-x*2", "c": None}
 
 
 FAULT = ",".join(each.name for each in dataclasses.fields(Subfault))

@@ -99,6 +99,7 @@ def test_the_eclipse_decks(data):
         "1.5,2,3,4,\n5,6.25",
         "sep=;\nk\n1,5;\n2;\n3;\n4;\n5;\n6,25;",
         "1.5 2 3 4 5 6.25\n9 9 9 9 9 9\n8 8 8 8 8 8",
+        "kz,rock,kx,ky\n" + "".join(f"9,sand,{k},8\n" for k in PLANE.T.flat),
         "kz,kx,ky\n" + "".join(f"9,{k},8\n" for k in PLANE.T.flat),
         "ncols 3\nnrows 2\nxllcorner 0\nyllcorner 0\ncellsize 1\n4 5 6.25\n1.5 2 3",
         "y,x,k\n" + "".join(f"{j},{i},{k}\n" for (i, j), k in np.ndenumerate(PLANE)),

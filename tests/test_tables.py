@@ -130,6 +130,13 @@ def test_huge_lines_take_little_time(line, saved):
     assert time.process_time() - start < 5
 
 
+def test_a_comma_in_a_longitude_parts_no_thousands(saved):
+    probes = read_probes(saved("name;lon;lat\nbuoy;-86,392;-17,975"))
+    assert probes.points.tolist() == [[-86.392, -17.975]]
+    with pytest.raises(InputError, match="thousands"):
+        read_probes(saved("name;x;y\nbuoy;-86,392;-17,975"))
+
+
 def test_a_list_past_its_size_limit_is_refused_unread(saved):
     with (path := saved("")).open("wb") as file:
         file.truncate(_text.MAX_LIST_BYTES + 1)

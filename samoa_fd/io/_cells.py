@@ -78,6 +78,7 @@ def split_at_wide_gaps(text: str) -> list[str]:
 def split_around_numbers(text: str) -> list[str]:
     """The cells of a row, if words that follow each other are one name."""
     cells: list[str] = []
-    for are_numbers, words in itertools.groupby(split_cells(text, None), is_number):
+    for are_numbers, group in itertools.groupby(split_cells(text, None), is_number):
+        words = list(group)
         cells += words if are_numbers else [" ".join(words)]
     return cells

@@ -102,6 +102,8 @@ class _FaultField(Field):
         lows, highs = corners.min(axis=2), corners.max(axis=2)  # (axes, subfaults)
         deepest = max(top + each.width for top, each in zip(tops, subfaults, strict=True))
         self._size = max(deepest, (highs.max(axis=1) - lows.min(axis=1)).max())
+        if radius and self._size > 2 * radius:  # a quarter of the globe, on this map
+            raise self.error("its subfaults lie an ocean apart; check the signs of their positions")
 
         axes = [_nodes(low, high, tops, self._size) for low, high in zip(lows, highs, strict=True)]
         self._places = [PchipInterpolator(nodes, np.arange(len(nodes))) for nodes in axes]

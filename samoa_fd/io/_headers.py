@@ -58,10 +58,10 @@ def find_header(
             if labels := _fitted(text, delimiter, first_row):
                 fitting[index] = labels
     named = [index for index, labels in fitting.items() if not _are_units(labels)]
-    usual = [k for k in named if any(Label(each).is_usual for each in fitting[k][:_MAX_LABELS])]
+    usual = [k for k in named if filled_width(fitting[k]) > 1 and _has_usual_name(fitting[k])]
     sure = [index for index in usual if is_surely_header(fitting[index])]
-    # A comment or a lone word below a sure header does not replace it.
-    rivals = [k for k in usual if not is_comment(above[k][1]) and filled_width(fitting[k]) > 1]
+    # A comment below a sure header does not replace it.
+    rivals = [k for k in usual if not is_comment(above[k][1])]
     chosen = (sorted(sure + rivals) or usual or named or [*fitting] or [len(above) - 1])[-1]
     header = list(fitting.get(chosen, []))
     if header and chosen not in named:
@@ -84,13 +84,17 @@ def find_header(
     return header
 
 
+def _has_usual_name(labels: Sequence[str]) -> bool:
+    return any(Label(label).is_usual for label in labels[:_MAX_LABELS])
+
+
 def _fitted(text: str, delimiter: str | None, row: Sequence[str]) -> list[str]:
     """The line as one label for each cell of the row, if it can be read so."""
     width, labels = len(row), labels_in(text, delimiter)
     if filled_width(labels) <= width <= len(labels):
         return labels[:width]
     for other in _other_readings(text):
-        if len(other) == width and any(Label(label).is_usual for label in other[:_MAX_LABELS]):
+        if len(other) == width and _has_usual_name(other):
             return other
     if is_surely_header(labels):
         has_position = any(each.lower() in ("x", *LONGITUDE) for each in labels)
@@ -112,15 +116,14 @@ def _other_readings(text: str) -> Iterator[list[str]]:
 
 
 def _are_units(cells: Sequence[str]) -> bool:
-    bare = [cell.strip("()[]- ") for cell in cells[:_MAX_LABELS]]
-    return (
-        any(bare)
-        and all(
-            not cell or (unit_in(cell) and not Label(cell).unit and not Label(cell).words[2:])
-            for cell in bare
-        )
-        and not any(Label(cell).is_usual and not unit_in(cell[:3]) for cell in bare)
-    )
+    filled = [cell for cell in cells[:_MAX_LABELS] if cell.strip("()[]- ")]
+    return bool(filled) and all(unit_in(cell) and _is_bare(cell) for cell in filled)
+
+
+def _is_bare(cell: str) -> bool:
+    """Such as "km" or "degrees_east", but not "x_km", where a name comes first."""
+    words = Label(cell).words
+    return not words or bool(unit_in(words[0]))
 
 
 def _with_units(header: Sequence[str], cells: Sequence[str]) -> list[str]:

@@ -40,7 +40,7 @@ _WORD = re.compile(r"[^\W\d_]+|\d+")
 
 
 class Label:
-    """`words` are those of the name, in lower case, and `unit` is "" unless a known one is given."""
+    """The name's `words`, in lower case, and its `unit`, which is "" unless it is a known one."""
 
     def __init__(self, text: str) -> None:
         plain = re.sub("[°º]", " deg ", text[:200].lower())

@@ -56,7 +56,7 @@ def read_blocks(path: Path, layout: Layout, keywords: Sequence[str]) -> Blocks:
         return _from_deck(Deck(lines, path, layout.shape), path, layout, keywords)
     if is_esri_grid(lines):
         return _from_raster(parse_esri_grid(lines, path))
-    table = _stream(lines, path) or parse_table(lines, path)
+    table = _stream(lines, path) or _without_remarks(parse_table(lines, path))
     values = parse_numbers(table.rows, path)
     widths = {len(cells) for _, cells in table.rows}
     width = widths.pop() if len(widths) == 1 else 0
@@ -84,12 +84,21 @@ def _stream(lines: Sequence[Line], path: Path) -> Table | None:
     widths = {len(cells) for _, cells in rows}
     if widths == {1}:
         # Whether 1,5 is one number or two shows by the header, or by rows without a comma.
-        is_pair = titles[-1].strip(" ,").count(",") == 1 if titles else True
+        is_pair = titles and titles[-1].strip(" ,").count(",") == 1
         if is_pair and all("," in cells[0] for _, cells in rows):
             return None
     elif len(widths) == 1 and (titles or has_commas):
         return None
     return Table(path, [], rows)
+
+
+def _without_remarks(table: Table) -> Table:
+    """Drops the labelled columns that hold no number at all."""
+    kept = [k for k in range(table.width) if any(is_value(cells[k]) for _, cells in table.rows)]
+    if not table.header or len(kept) == table.width:
+        return table
+    rows = [(number, [cells[place] for place in kept]) for number, cells in table.rows]
+    return Table(table.path, [table.header[place] for place in kept], rows)
 
 
 def _holds_values(text: str) -> bool:

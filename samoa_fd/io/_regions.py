@@ -87,7 +87,8 @@ def read_regions(path: str | os.PathLike[str]) -> list[Region]:
         (line, {name: cells[k] for name, k in places.items() if cells[k] or name in _BOX})
         for line, cells in table.rows
     ]
-    values = iter(parse_numbers([(line, [*row.values()]) for line, row in given], path).tolist())
+    rows = [(line, [*row.values()]) for line, row in given]
+    values = iter(parse_numbers(rows, path, table.has_decimal_commas).tolist())
     regions = []
     for line, row in given:
         entries = {name: next(values) for name in row}

@@ -40,6 +40,12 @@ class Table:
     def width(self) -> int:
         return len(self.rows[0][1])
 
+    @property
+    def has_decimal_commas(self) -> bool:
+        """Whether a longitude or latitude shows it: none runs into thousands."""
+        angles = [place for place, label in enumerate(self.header) if Label(label).is_geographic]
+        return any("," in cells[place] for place in angles for _, cells in self.rows)
+
     def columns(self, wanted: Mapping[str, Sequence[str]], degrees: bool = False) -> list[int]:
         """The place of each wanted column, which the header may also call by the other names.
 
@@ -84,7 +90,7 @@ class Table:
     def numbers(self, places: Sequence[int], finite: int) -> np.ndarray:
         """Those columns as an array (columns, rows), of which the first `finite` allow no NaN."""
         rows = [(number, [cells[place] for place in places]) for number, cells in self.rows]
-        values = parse_numbers(rows, self.path).reshape(len(rows), -1)
+        values = parse_numbers(rows, self.path, self.has_decimal_commas).reshape(len(rows), -1)
         if (bad := np.flatnonzero(~np.isfinite(values[:, :finite]).all(axis=1))).size:
             raise InputError(
                 f"{self.path}, line {rows[bad[0]][0]}: a value is NaN or infinite; "
@@ -182,7 +188,8 @@ def _regrouped(
     if delimiter is None and (len(widths) > 1 or (header and widths != {len(header)})):
         for split in (split_at_wide_gaps, split_around_numbers):
             joined = [(number, split(text)) for number, text in lines]
-            if {len(cells) for _, cells in joined} in ({len(header)}, {min(widths)}):
+            is_even = {len(cells) for _, cells in joined} in ({len(header)}, {min(widths)})
+            if is_even and all(sum(map(is_number, cells)) >= 2 for _, cells in joined):
                 return joined
     return rows
 

@@ -25,7 +25,7 @@ _MARKS = (
 )
 # A legacy code page is taken to be Western. Words that then make no sense are marked unreadable.
 _LEGACY = ("cp1252", "latin-1")
-_NOT_WESTERN = re.compile(r"[^\0-\x7f]{3,}|\xc3[^\0-\x7f]")
+_NOT_WESTERN = re.compile(r"[^\0-\x7f\xa0]{3,}|\xc3[^\0-\x7f]")
 UNREADABLE = "\ufffd"
 # What files that are not plain text begin with.
 _SIGNATURES = {
@@ -148,8 +148,11 @@ def plain_spelling(word: str) -> str:
     return word.translate(_PLAIN_SPELLING) if is_number(word) and "," not in word else word
 
 
-def parse_numbers(rows: Sequence[Row], path: Path) -> np.ndarray:
-    """All cells of the rows as one flat array. Decimal commas and Fortran's 1D3 are understood."""
+def parse_numbers(rows: Sequence[Row], path: Path, decimal_commas: bool = False) -> np.ndarray:
+    """All cells of the rows as one flat array. Decimal commas and Fortran's 1D3 are understood.
+
+    Where every comma could also part thousands, it takes `decimal_commas` to settle that.
+    """
     words = [word for _, cells in rows for word in cells]
     if "_" not in "".join(words):  # which Python, alone, takes for a digit separator
         try:
@@ -168,7 +171,7 @@ def parse_numbers(rows: Sequence[Row], path: Path) -> np.ndarray:
                 commas.append((number, word))
     if commas and (
         any("." in word for word in words)
-        or all(_MAYBE_THOUSANDS.fullmatch(word) for _, word in commas)
+        or (not decimal_commas and all(_MAYBE_THOUSANDS.fullmatch(word) for _, word in commas))
     ):
         raise InputError(
             f"{path}, line {commas[0][0]}: the comma in '{commas[0][1]}' could be a decimal mark "

@@ -23,6 +23,8 @@ from samoa_fd.io._text import Line, read_lines
 MAX_NESTED_FILES = 10
 MAX_FILES = 1000
 MAX_FILE_BYTES = 2**20
+# PETSc expands aliases and nested lists without bounds of its own.
+MAX_YAML_ALIASES, MAX_YAML_LISTS = 20, 1000
 
 _NAME = re.compile(r"--?(?!(?:inf|nan)$)[A-Za-z]")  # as PetscOptionsValidKey has it
 _WORD = re.compile(r"""\s*(?:"([^"]*)"|'([^']*)'|(#.*)|([^\s#"'][^\s#]*)|(\S))""")
@@ -163,14 +165,34 @@ def _read_yaml(argument: Argument) -> list[Argument]:
         path = _named_file(argument)
         folder, place = path.parent, str(path)
         text = "\n".join(_indented_by_spaces(line) for _, line in _lines(argument, path))
+    aliases = len(re.findall(r"[:,\[{?-]\s*\*[\w-]", text))
+    if aliases > MAX_YAML_ALIASES or len(re.findall(r"[\[{]|[-?] (?=[-?])", text)) > MAX_YAML_LISTS:
+        raise argument.error(
+            f"it passes the limit of {MAX_YAML_ALIASES} aliases and {MAX_YAML_LISTS:,} lists in "
+            "brackets or in each other; write its options out"
+        )
     options = PETSc.Options().create()
     with tempfile.NamedTemporaryFile("w", encoding="utf-8", suffix=".yaml") as clean:
         print(text, file=clean, flush=True)
         try:
             options.insertString(f'-options_file_yaml "{clean.name}"')
         except PETSc.Error:
-            raise argument.error("it is not YAML with lines such as 'name: value'") from None
-    return arguments_in(options, folder, place)
+            source = place if argument.name == "options_file_yaml" else "it"
+            raise argument.error(
+                f"{source} is not YAML with lines such as 'name: value', evenly indented"
+            ) from None
+        # getAll() would lose the options after a quotation mark, and names that hold spaces.
+        listing = PETSc.Viewer().createASCII(clean.name, comm=PETSc.COMM_SELF)
+        options.view(listing)
+        listing.destroy()
+        entries = Path(clean.name).read_text(encoding="utf-8", errors="replace")
+    names = []
+    for entry in re.findall(r"^-(.*?) # \(source: \w+\)$", entries, re.MULTILINE | re.DOTALL):
+        name = entry.partition(" ")[0]
+        if not (name.isascii() and _NAME.match(f"-{name}") and options.hasName(name)):
+            raise argument.error(f"'{entry[:40]}' in {place or 'it'} begins with no option's name")
+        names.append(name)
+    return [Argument(n.lower(), options.getString(n) or None, folder, place) for n in names]
 
 
 def _indented_by_spaces(line: str) -> str:
