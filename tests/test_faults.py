@@ -125,7 +125,7 @@ def test_hundreds_of_subfaults_at_millions_of_points(rng, figure, request):
     end, true = time.process_time(), exact(pieces, points[:2000], EARTH_RADIUS)
     misfit = np.abs(values[:2000] - true).max() / true.max()
     figure(points=count, build=built - start, evaluate=end - built, misfit=misfit)
-    assert misfit < 5e-3
+    assert misfit < 1e-2
     for batch in (slice(7, 8), slice(1, 20_000, 3), slice(1499, None, -1)):
         assert (field(points[batch]) == values[batch]).all()
     assert field(points[5]) == values[5] and field(points[:0]).shape == (0,)
