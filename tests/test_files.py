@@ -154,8 +154,7 @@ def test_every_spelling_of_a_series_gives_the_same_series(content, field):
         (ESRI.replace("cellsize 1\n", ""), "no dx or cellsize"),
         (ESRI.replace("ncols 5", "ncols 999999999999"), "promises"),
         (xyz() + "\n10.5 20.5 9", "line 1.*comes again"),
-        ("lon,lat,z\n" + xyz("{x},{y},{z}"), "degrees"),
-        ("0 0 1\n1 3 1\n2 1 1\n5 7 2\n", "lattice"),
+        ("0 0 1\n1 1 1\n2 2 1\n5 5 2\n", "one line"),
     ],
 )
 def test_faulty_files_name_their_cause(content, cause, field):

@@ -1,4 +1,4 @@
-"""Fields: a number, a formula, a Python function, a raster or a time series."""
+"""Fields: a number, a formula, a Python function, rasters or a time series."""
 
 from __future__ import annotations
 
@@ -9,7 +9,8 @@ import numbers
 import os
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,14 +19,16 @@ import numpy as np
 
 from samoa_fd._errors import InputError
 from samoa_fd.forest._roots import Roots
+from samoa_fd.io._data_files import exists, files_in, has_suffix, read_data, resolve_path
 from samoa_fd.io._formula import Formula
-from samoa_fd.io._raster import Box, Raster, is_esri_grid, parse_esri_grid, raster_from_table
-from samoa_fd.io._tables import Table, parse_table
-from samoa_fd.io._text import read_lines
+from samoa_fd.io._nest import MAX_FILES, Nest, Use
+from samoa_fd.io._raster import Box, describe
+from samoa_fd.io._tables import Table
+from samoa_fd.io._windows import Source
 
 # Where in a span of time a formula's extremes are sought: unevenly, so that no period hides.
 _TIME_SAMPLES = np.linspace(0, 1, 12)[:, None] ** 1.5
-_LOOKS_LIKE_PATH = re.compile(r"\.[A-Za-z]\w*$|^[~/]|^\.+/|\$")
+_LOOKS_LIKE_PATH = re.compile(r"^[~/]|^\.+/|\$")
 
 
 class Field(ABC):
@@ -36,9 +39,21 @@ class Field(ABC):
     extent: Box | None = None  # of its data, if it has any
     pixel_area = 0.0  # of its data; 0 if it has detail at every scale
     span = (-math.inf, math.inf)  # the times for which it is given
+    crs: str | None = None  # of its main file, as a code or WKT
+    says_which_way_is_up = False  # a file does, and its values were made positive up
 
     def __init__(self, name: str) -> None:
         self.name = name
+
+    @functools.cached_property
+    def in_degrees(self) -> bool:
+        """Whether it is of data in longitude and latitude."""
+        return False
+
+    @functools.cached_property
+    def settles(self) -> float:
+        """The time after which it no longer changes."""
+        return self.span[1] if self.varies_in_time else -math.inf
 
     @abstractmethod
     def _evaluate(self, x: np.ndarray, y: np.ndarray, t: Any) -> Any: ...
@@ -79,15 +94,30 @@ class Field(ABC):
         values = np.where(np.isfinite(values), values, first)
         return values.min(axis=0), values.max(axis=0)
 
-    def over(self, roots: Roots, fill: float | None = None, fill_name: str = "") -> Field:
-        """The field for use on a domain, which its data must cover.
+    def mean_over(self, corners: np.ndarray, t: float = 0.0) -> np.ndarray | None:
+        """The exact mean under each of the triangles (n, 3, 2); None unless it is of rasters."""
+        return None
 
-        `fill` stands in for gaps in the data; `fill_name` is how a user would give it.
+    def over(
+        self,
+        roots: Roots,
+        fill: float | None = None,
+        fill_name: str = "",
+        *,
+        lonlat: bool = False,
+        zero_outside: bool = False,
+    ) -> Field:
+        """The field for use on a domain, with just the data that this needs.
+
+        They must cover it, unless the field is to be `zero_outside` them. `fill` stands in for
+        gaps in the data; `fill_name` is how a user would give it. With `lonlat` the domain is in
+        degrees. A field that was made for this domain stays as it is.
         """
         return self
 
 
-FieldLike = float | str | os.PathLike[str] | Callable[..., Any] | Field
+PathLike = str | os.PathLike[str]
+FieldLike = float | PathLike | Sequence[PathLike] | Callable[..., Any] | Field
 
 
 class _Function(Field):
@@ -138,96 +168,101 @@ class _Series(Field):
         return min(values), max(values)
 
 
-class _RasterField(Field):
-    """Bilinear between its samples, and level from the outermost ones outwards."""
+class _Rasters(Field):
+    """A nest of files; or several in time, from 0 before the first to the last for ever."""
 
-    def __init__(self, name: str, raster: Raster) -> None:
+    def __init__(self, name: str, times: np.ndarray, nests: Sequence[Nest]) -> None:
         super().__init__(name)
-        self._raster = raster
-        self.extent = raster.extent
-        self.pixel_area = math.prod(raster.pixel)
+        self._times, self._nests, first = times, nests, nests[0]
+        self.varies_in_time = len(nests) > 1
+        self.extent, self.pixel_area, self.crs = first.extent, first.pixel_area, first.crs
+        self.says_which_way_is_up = any(each.says_which_way_is_up for each in first.sources)
+
+    @functools.cached_property
+    def in_degrees(self) -> bool:
+        with _blaming(self.name):
+            return self._nests[-1].in_degrees
+
+    @functools.cached_property
+    def settles(self) -> float:
+        return float(self._times[-1]) if self.varies_in_time else -math.inf
+
+    def _at_time(self, t: float, of: Callable[[Nest], np.ndarray]) -> np.ndarray | float:
+        with _blaming(self.name):
+            if t >= self.settles or not self.varies_in_time:
+                return of(self._nests[-1])
+            if not t >= self._times[0]:
+                return 0.0
+            level = int(self._times.searchsorted(t, "right")) - 1
+            start, end = self._times[level : level + 2]
+            before, after = (of(nest) for nest in self._nests[level : level + 2])
+        return before + (t - start) / (end - start) * (after - before)
 
     def _evaluate(self, x: np.ndarray, y: np.ndarray, t: Any) -> Any:
-        (i, s), (j, r) = _interval(self._raster.x, x), _interval(self._raster.y, y)
-        z = self._raster.values
-        south, north = (z[i, k] + s * (z[i + 1, k] - z[i, k]) for k in (j, j + 1))
-        return south + r * (north - south)
+        if np.ndim(t) == 0 or not self.varies_in_time:
+            return self._at_time(np.max(t), lambda nest: nest.stack.at(x, y))
+        x, y, t = np.broadcast_arrays(x, y, t)
+        values = np.empty(t.shape)
+        for time in np.unique(t):
+            values[t == time] = self._evaluate(x[t == time], y[t == time], time)
+        return values
 
-    def over(self, roots: Roots, fill: float | None = None, fill_name: str = "") -> Field:
-        raster = self._raster
-        self._check_units()
-        overhang = (np.array(roots.box) - raster.extent) * [-1, 1, -1, 1]
-        if (overhang > 0.5001 * np.repeat(raster.pixel, 2)).any():
-            raise self.error(
-                f"{raster.path} covers {_describe(raster.extent)}, but the domain spans "
-                f"{_describe(roots.box)}; shrink the domain, or give data that cover it"
+    def extremes(self, points: np.ndarray, start: float, end: float) -> tuple[Any, Any]:
+        between = self._times[(start < self._times) & (self._times < end)].tolist()
+        times = [start, *between, end] if self.varies_in_time else [start]
+        values = np.array([self(points, time) for time in times])
+        return values.min(axis=0), values.max(axis=0)
+
+    def mean_over(self, corners: np.ndarray, t: float = 0.0) -> np.ndarray:
+        def means(nest: Nest) -> np.ndarray:
+            values, bare = nest.stack.means(corners)
+            if bare:
+                raise InputError(f"it has no data within {describe(bare)}; give data there")
+            return values
+
+        return np.zeros(len(corners)) + self._at_time(t, means)
+
+    def over(
+        self,
+        roots: Roots,
+        fill: float | None = None,
+        fill_name: str = "",
+        *,
+        lonlat: bool = False,
+        zero_outside: bool = False,
+    ) -> Field:
+        use = Use(roots, fill, fill_name, lonlat, zero_outside)
+        if before := self._nests[0].use:
+            if before.roots is roots or before.roots.fingerprint == roots.fingerprint:
+                return self
+            use = replace(
+                use,
+                fill=before.fill if fill is None else fill,
+                lonlat=lonlat or before.lonlat,
+                zero_outside=zero_outside or before.zero_outside,
             )
-        gaps = np.isnan(raster.values)
-        if not gaps.any():
-            return self
-        if fill is not None:
-            values = np.where(gaps, fill, raster.values)
-        else:
-            from scipy.ndimage import distance_transform_edt
-
-            self._refuse_gaps_within(roots, gaps, fill_name)
-            # Gaps just beyond the boundary still enter the interpolation.
-            nearest = distance_transform_edt(gaps, return_distances=False, return_indices=True)
-            values = raster.values[tuple(nearest)]
-        return _RasterField(self.name, replace(raster, values=values))
-
-    def _check_units(self) -> None:
-        x0, x1, y0, y1 = extent = self._raster.extent
-        values = self._raster.values[~np.isnan(self._raster.values)]
-        relief = np.ptp(values) if values.size else 0.0
-        on_globe = max(-x0, x1) <= 361 and max(-y0, y1) <= 91
-        at_origin = math.hypot(x0, y0) <= math.hypot(*self._raster.pixel)  # as a model basin is
-        if on_globe and not at_origin and relief > 10 * math.hypot(x1 - x0, y1 - y0):
-            raise self.error(
-                f"{self._raster.path} seems to be in degrees of longitude and latitude: its values "
-                f"vary by {relief:.6g} over {_describe(extent)}; project it to metres"
-            )
-
-    def _refuse_gaps_within(self, roots: Roots, gaps: np.ndarray, fill_name: str) -> None:
-        from matplotlib.tri import Triangulation
-
-        column, row = np.nonzero(gaps)
-        x, y = self._raster.x[column], self._raster.y[row]
-        domain = Triangulation(
-            roots.flat.points[:, 0], roots.flat.points[:, 1], roots.flat.cell_vertices
-        )
-        inside = (np.asarray(domain.get_trifinder()(x, y)) >= 0) | gaps.all()
-        if inside.any():
-            x, y = x[inside], y[inside]
-            raise self.error(
-                f"{self._raster.path} has no data (NODATA or NaN) at {len(x):,} point(s) in the "
-                f"domain, within {_describe((x.min(), x.max(), y.min(), y.max()))}; mend the file"
-                + (f", or give a fill value with {fill_name}" if fill_name else "")
-            )
+        with _blaming(self.name):
+            nests = [Nest(nest.sources, use) for nest in self._nests]
+            for nest in nests:
+                _ = nest.stack  # so that faults show now, and on all ranks alike
+        return _Rasters(self.name, self._times, nests)
 
 
-def _interval(knots: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The interval that holds each position, and how far along it the position is."""
-    place = np.interp(at, knots, np.arange(len(knots)))
-    index = np.minimum(place.astype(np.intp), len(knots) - 2)
-    return index, place - index
-
-
-def _describe(box: Box) -> str:
-    return "x {:.9g} to {:.9g}, y {:.9g} to {:.9g}".format(*box)
-
-
-def resolve_path(text: str, folder: Path) -> Path:
-    """A path with `~` and environment variables filled in, counted from `folder`."""
-    return folder / os.path.expanduser(os.path.expandvars(text))
+@contextmanager
+def _blaming(name: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
 
 
 def names_file(text: str, folder: Path) -> bool:
-    """Whether a field's text stands for a file. A valid formula never does."""
+    """Whether a field's text stands for a file, or several. A valid formula never does."""
     try:
         Formula(text)
     except InputError:
-        return bool(_LOOKS_LIKE_PATH.search(text)) or os.path.exists(resolve_path(text, folder))
+        looks_like_path = has_suffix(text.rstrip(", ")) or _LOOKS_LIKE_PATH.search(text)
+        return bool(looks_like_path) or any(map(exists, files_in(text, folder)))
     return False
 
 
@@ -237,24 +272,24 @@ def file_named(text: str) -> Path | None:
 
 
 def as_field(source: FieldLike, name: str) -> Field:
-    """A field from a number, a formula, a file, or a function of arrays x and y, and maybe t."""
+    """A field from a number, a formula, files, or a function of arrays x and y, and maybe t."""
     if isinstance(source, Field):
         return source
-    try:
-        if isinstance(source, str):
-            source = file_named(source) or source
-        if isinstance(source, os.PathLike):
-            return _read_field(Path(source), name)
-        if isinstance(source, str):
+    with _blaming(name):
+        if isinstance(source, str) and not names_file(source, Path()):
             formula = Formula(source)
             return _Function(name, formula, formula.variables)
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
+        if isinstance(source, str):
+            return _read_field(files_in(source, Path()), name)
+        items: Sequence[Any] = source if isinstance(source, list | tuple) else [source]
+        if items and all(isinstance(item, str | os.PathLike) for item in items):
+            paths = [resolve_path(p, Path()) if isinstance(p, str) else Path(p) for p in items]
+            return _read_field(paths, name)
     if isinstance(source, numbers.Real):
         return _Function(name, lambda x, y: source, set())
     if not callable(source) or hasattr(source, "ufl_shape"):
         raise TypeError(
-            f"{name} must be a number, a formula, a path, or a function of the arrays x and y, "
+            f"{name} must be a number, a formula, paths, or a function of the arrays x and y, "
             f"not {type(source).__name__}"
         )
     parameters = inspect.signature(source).parameters.values()
@@ -271,11 +306,18 @@ def _time_by_time(function: Callable[..., Any], x: np.ndarray, y: np.ndarray, t:
     return [np.broadcast_to(function(x, y, time), x.shape) for time in t.ravel().tolist()]
 
 
-def _read_field(path: Path, name: str) -> Field:
-    lines = read_lines(path)
-    if is_esri_grid(lines):
-        return _RasterField(name, parse_esri_grid(lines, path))
-    table = parse_table(lines, path)
-    if table.width == 2 or any(label.lower().startswith("time") for label in table.header):
-        return _Series(name, table)
-    return _RasterField(name, raster_from_table(table))
+def _read_field(paths: Sequence[Path], name: str) -> Field:
+    if len(paths := list(dict.fromkeys(paths))) > MAX_FILES:
+        raise InputError(f"{len(paths)} files are past the limit of {MAX_FILES}; merge some")
+    sources: list[Source] = []
+    for path in paths:
+        data = read_data(path)
+        if not isinstance(data, Table) and len(data[0]) == 1:
+            sources += data[1]
+        elif len(paths) > 1:
+            raise InputError(f"{path} changes in time, so it cannot be nested; give it alone")
+        elif isinstance(data, Table):
+            return _Series(name, data)
+        else:
+            return _Rasters(name, data[0], [Nest([level]) for level in data[1]])
+    return _Rasters(name, np.zeros(1), [Nest(sources)])

@@ -12,9 +12,11 @@ import numpy as np
 
 from samoa_fd._errors import InputError
 from samoa_fd.io._eclipse import Deck, is_eclipse
-from samoa_fd.io._raster import Box, Raster, is_esri_grid, parse_esri_grid, raster_from_table
+from samoa_fd.io._raster import Box, Raster
 from samoa_fd.io._tables import Table, parse_table
 from samoa_fd.io._text import Line, is_number, parse_numbers, read_lines
+from samoa_fd.io._text_grids import is_esri_grid, parse_esri_grid
+from samoa_fd.io._xyz import raster_from_table
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,124 +1,156 @@
-"""Values on a rectangular lattice, from ESRI ASCII grids and x-y-z tables."""
+"""What the readers of rasters give: where the samples lie, and a way to read some of them."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from samoa_fd._errors import InputError
-from samoa_fd.io._tables import Table
-from samoa_fd.io._text import Line, is_number, parse_numbers
 
 Box = tuple[float, float, float, float]  # x0, x1, y0, y1
+Reader = Callable[[slice, slice], np.ndarray]  # samples [i, j], with NaN for no data
 
-_ESRI_LABELS = {"ncols", "nrows", "cellsize", "dx", "dy", "nodata_value", "nodata"} | {
-    axis + anchor for axis in "xy" for anchor in ("llcorner", "llcenter", "llcentre", "lower")
+MAX_SAMPLES = 2**28  # in memory at once, for one field
+MAX_SIDE = 2**24  # samples along one side of a file
+
+_UNDECLARED_GAP = 1e30  # writers mark gaps with the ends of single precision, and may not say so
+_PATCHES, _PATCH_SIDE = 4, 256  # the parts of a large file that stand for its relief
+_METRES = {
+    r"m|met(er|re)s?": 1.0,
+    r"km|kilomet(er|re)s?": 1e3,
+    r"cm|centimet(er|re)s?": 1e-2,
+    r"mm|millimet(er|re)s?": 1e-3,
+    r"(international )?(ft|foot|feet)": 0.3048,
+    r"us (survey )?(ft|foot|feet)|(ft|foot|feet) ?us": 1200 / 3937,
+    r"fathoms?": 1.8288,
 }
-_XYZ_COLUMNS = {
-    "x": ("easting", "east"),
-    "y": ("northing", "north"),
-    "z": ("elevation", "depth", "height", "bed", "value"),
-}
-_TABLE_NO_DATA = (-9999.0, -99999.0, -32767.0, -32768.0)  # what GIS exports put in their gaps
 
 
 @dataclass(frozen=True, eq=False)
 class Raster:
-    """Samples `values[i, j]` at `(x[i], y[j])`, with NaN for no data."""
+    """Samples at `(x[i], y[j])`. They stay in the file until they are read."""
 
     path: Path
     x: np.ndarray  # ascending
     y: np.ndarray
-    values: np.ndarray
+    read: Reader
     extent: Box
+    crs: str | None = None
+    says_degrees: bool | None = None  # None if the file does not state its unit
+    says_which_way_is_up: bool = False
 
     @property
     def pixel(self) -> tuple[float, float]:
         """The mean distance between samples, along x and y."""
-        return float(np.diff(self.x).mean()), float(np.diff(self.y).mean())
+        return spacing(self.x), spacing(self.y)
+
+    @property
+    def sampled_box(self) -> Box:
+        return box_around(self.x, self.y)
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        return self.read(slice(0, len(self.x)), slice(0, len(self.y)))
+
+    @cached_property
+    def relief(self) -> float:
+        """The range of the values; in a large file, of those in some patches."""
+        patches = [self.read(i, j) for i in _patches(len(self.x)) for j in _patches(len(self.y))]
+        return relief_of(np.concatenate([patch.ravel() for patch in patches]))
 
 
-def is_esri_grid(lines: Sequence[Line]) -> bool:
-    return any(_header_entry(text)[0] in ("ncols", "nrows") for _, text in lines[:20])
+def _patches(count: int) -> list[slice]:
+    if count <= _PATCHES * _PATCH_SIDE:
+        return [slice(0, count)]
+    starts = np.linspace(0, count - _PATCH_SIDE, _PATCHES).astype(int).tolist()
+    return [slice(start, start + _PATCH_SIDE) for start in starts]
 
 
-def _header_entry(text: str) -> tuple[str, list[str]]:
-    """A header line's label and values. ESRI puts the label first, and GeoClaw the values."""
-    words = text[:200].lower().replace("=", " ").split()
-    label = next((word for word in words if not is_number(word)), "")
-    numbers = [word for word in words if is_number(word)]
-    return (label if numbers and label in _ESRI_LABELS else ""), numbers
+def relief_of(values: np.ndarray) -> float:
+    known = values[~np.isnan(values)]
+    return float(np.ptp(known)) if known.size else 0.0
 
 
-def parse_esri_grid(lines: Sequence[Line], path: Path) -> Raster:
-    """An ESRI ASCII grid: rows from north to south, or from the south if `dy` is negative."""
-    header: dict[str, np.ndarray] = {}
-    start = 0
-    for index, (number, text) in enumerate(lines[:30]):
-        label, words = _header_entry(text)
-        if label:
-            header[label], start = parse_numbers([(number, words)], path), index + 1
+def spacing(knots: np.ndarray) -> float:
+    return float(knots[-1] - knots[0]) / (len(knots) - 1)
 
-    def entry(*labels: str) -> tuple[str, np.ndarray]:
-        for label in labels:
-            if label in header and np.isfinite(header[label]).all():
-                return label, header[label]
-        raise InputError(f"{path}: the header gives no {' or '.join(labels)}; add it")
 
-    nx, ny = (entry(label)[1][0] for label in ("ncols", "nrows"))
-    dx, dy = entry("dx", "cellsize")[1][0], entry("dy", "cellsize")[1][-1]
-    if min(nx, ny) < 2 or nx % 1 or ny % 1 or dx <= 0 or dy == 0:
-        raise InputError(f"{path}: ncols and nrows must be 2 or more, and the cell size positive")
-    rows = [(number, text.split()) for number, text in lines[start:] if not text.startswith("#")]
-    values = parse_numbers(rows, path)
-    if len(values) != nx * ny:
+def box_around(x: np.ndarray, y: np.ndarray) -> Box:
+    return float(x.min()), float(x.max()), float(y.min()), float(y.max())
+
+
+def pixel_edges(x: np.ndarray, y: np.ndarray) -> Box:
+    """The box of the pixels whose centres lie on these rising axes."""
+    return box_around(*(axis[[0, -1]] + (axis[[0, -1]] - axis[[1, -2]]) / 2 for axis in (x, y)))
+
+
+def describe(box: Box) -> str:
+    return "x {:.9g} to {:.9g}, y {:.9g} to {:.9g}".format(*box)
+
+
+def in_memory(values: np.ndarray) -> Reader:
+    return lambda columns, rows: values[columns, rows]
+
+
+def ascending(
+    path: Path, x: np.ndarray, y: np.ndarray, read: Reader
+) -> tuple[np.ndarray, np.ndarray, Reader]:
+    """Axes that may fall, and their reader, turned so that both rise."""
+    x_step, y_step = _direction(path, "x", x), _direction(path, "y", y)
+
+    def stored(wanted: slice, count: int, step: int) -> slice:
+        return wanted if step > 0 else slice(count - wanted.stop, count - wanted.start)
+
+    def turned(columns: slice, rows: slice) -> np.ndarray:
+        values = read(stored(columns, len(x), x_step), stored(rows, len(y), y_step))
+        return values[::x_step, ::y_step]
+
+    return x[::x_step].copy(), y[::y_step].copy(), turned
+
+
+def _direction(path: Path, name: str, knots: np.ndarray) -> int:
+    if len(knots) < 2:
+        raise InputError(f"{path} has {len(knots)} sample(s) along {name}; it needs two or more")
+    if (np.abs(knots) < _UNDECLARED_GAP).all():
+        for step in (1, -1):
+            if (step * np.diff(knots) > 0).all():
+                return step
+    raise InputError(
+        f"{path}: its {name} coordinates neither rise nor fall throughout, or some are missing; "
+        "export the grid again"
+    )
+
+
+def check_side(path: Path, count: float) -> None:
+    if count > MAX_SIDE:
         raise InputError(
-            f"{path} holds {len(values):,} values, but its header promises {nx:.0f} by {ny:.0f}, "
-            f"or {nx * ny:,.0f}; mend the header or export the grid again"
+            f"{path} has {count:,.0f} samples along a side, past the limit of {MAX_SIDE:,}; "
+            "crop it, or export it again if it is damaged"
         )
-    for marker in (header[label][0] for label in ("nodata_value", "nodata") if label in header):
-        # Single-precision markers such as -3.4028235e38 get printed with varying digits.
-        values[np.isclose(values, marker, rtol=1e-6, atol=0)] = np.nan
-
-    axes, extent = [], []
-    for axis, count, size in (("x", nx, dx), ("y", ny, abs(dy))):
-        anchors = ("llcorner", "llcenter", "llcentre", "lower")
-        label, value = entry(*(axis + anchor for anchor in anchors))
-        edge = float(value[0] if label.endswith("corner") else value[0] - size / 2)
-        axes.append(edge + size * (np.arange(count) + 0.5))
-        extent += [edge, float(edge + size * count)]
-    lattice = values.reshape(int(ny), int(nx))[:: -1 if dy > 0 else 1].T
-    x0, x1, y0, y1 = extent
-    return Raster(path, axes[0], axes[1], _gaps_as_nan(lattice), (x0, x1, y0, y1))
 
 
-def raster_from_table(table: Table) -> Raster:
-    """An x-y-z table whose rows, in any order, lie on a lattice."""
-    if any(re.match(r"\W*(lon|long|longitude)\b", label, re.IGNORECASE) for label in table.header):
-        raise InputError(
-            f"{table.path} is in degrees of longitude and latitude; project it to metres"
-        )
-    xs, ys, zs = table.numbers(table.columns(_XYZ_COLUMNS), finite=2)
-    (x, column), (y, row) = (np.unique(axis, return_inverse=True) for axis in (xs, ys))
-    if min(len(x), len(y)) < 2 or len(x) * len(y) > 2 * len(zs):
-        raise InputError(
-            f"{table.path}: its {len(zs):,} points, on {len(x):,} values of x and {len(y):,} of y, "
-            "do not form a lattice; grid them first"
-        )
-    zs = _gaps_as_nan(np.where(np.isin(zs, _TABLE_NO_DATA), np.nan, zs))
-    values = np.full((len(x), len(y)), np.nan)
-    values[column, row] = zs
-    if (clash := np.flatnonzero(~np.isclose(values[column, row], zs, 0, 0, equal_nan=True))).size:
-        raise InputError(
-            f"{table.path}, line {table.rows[clash[0]][0]}: the point ({xs[clash[0]]:.9g}, "
-            f"{ys[clash[0]]:.9g}) comes again with another value; keep one"
-        )
-    return Raster(table.path, x, y, values, (float(x[0]), float(x[-1]), float(y[0]), float(y[-1])))
+def gaps_as_nan(values: np.ndarray) -> np.ndarray:
+    """In double precision, with NaN for whatever cannot be data."""
+    with np.errstate(invalid="ignore"):  # a damaged file may hold signalling NaNs
+        values = values.astype(np.float64)
+        values[np.abs(values) > _UNDECLARED_GAP] = np.nan
+    return values
 
 
-def _gaps_as_nan(values: np.ndarray) -> np.ndarray:
-    return np.where(np.isfinite(values), values, np.nan)
+def metres_in(unit: str) -> float | None:
+    """None unless it is a unit of length."""
+    unit = re.sub(r"[-_\s]+", " ", unit.strip().lower())
+    return next((size for name, size in _METRES.items() if re.fullmatch(name, unit)), None)
+
+
+def choice_error(path: Path, kind: str, names: list[str], chosen: str) -> InputError:
+    """For a file with several bands or variables, of which none or a wrong one was chosen."""
+    problem = f"has no {kind} '{chosen}' that fits" if chosen else f"holds several {kind}s"
+    return InputError(
+        f"{path} {problem}; choose one of {', '.join(names)}, as in {path.name}:{names[0]}"
+    )

@@ -12,7 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from samoa_fd._errors import InputError
-from samoa_fd.io._fields import names_file, resolve_path
+from samoa_fd.io._data_files import files_in, resolve_path, split_choice
+from samoa_fd.io._fields import names_file
 from samoa_fd.run._arguments import Argument
 
 # Turns an option's text, and the folder from which its paths count, into a value.
@@ -117,9 +118,12 @@ def path(text: str, folder: Path) -> Path:
     return resolve_path(text, folder).absolute()
 
 
-def field(text: str, folder: Path) -> str | Path:
-    """The source of a field: a formula's text, or a path."""
-    return path(text, folder) if names_file(text, folder) else text
+def field(text: str, folder: Path) -> Any:
+    """The source of a field: a formula's text, a path, or a tuple of paths to nest."""
+    if not names_file(text, folder):
+        return text
+    files = tuple(file.absolute() for file in files_in(text, folder))
+    return files if len(files) > 1 else files[0]
 
 
 class Settings:
@@ -156,7 +160,10 @@ class Settings:
 
     def paths(self) -> list[Path]:
         """The files and folders that the options name."""
-        return [value for value in self._values.values() if isinstance(value, Path)]
+        lists = (each if isinstance(each, tuple) else [each] for each in self._values.values())
+        return [
+            split_choice(each)[0] for items in lists for each in items if isinstance(each, Path)
+        ]
 
     def label(self, name: str) -> str:
         """The option as messages name it, with the file and line that gave it."""

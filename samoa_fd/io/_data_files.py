@@ -1,0 +1,115 @@
+"""Which files a field's text names, and what each holds, as its content shows."""
+
+from __future__ import annotations
+
+import codecs
+import contextlib
+import os
+import re
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from samoa_fd._errors import InputError
+from samoa_fd.io import _geotiff, _netcdf_files, _text
+from samoa_fd.io._netcdf import read_netcdf
+from samoa_fd.io._raster import Raster
+from samoa_fd.io._scattered import Scattered
+from samoa_fd.io._tables import Table, parse_table
+from samoa_fd.io._text_grids import find_header, levels_of, values_below
+from samoa_fd.io._xyz import has_times, levels_in, points_in
+
+Levels = tuple[np.ndarray, list[Raster] | list[Raster | Scattered]]  # times, and the data at each
+
+_HEAD_BYTES = 2**18  # a longer text is worth reading in bulk
+_MOST_COMMAS = 8  # in one path of a list
+_SUFFIX = re.compile(r"\.[A-Za-z]\w*(:[\w/ ]+)?$")
+
+
+def resolve_path(text: str, folder: Path) -> Path:
+    """A path with `~` and environment variables filled in, counted from `folder`."""
+    return folder / os.path.expanduser(os.path.expandvars(text))
+
+
+def split_choice(path: Path) -> tuple[Path, str]:
+    """The file and the variable or band in `file:choice`, unless a file has that whole name."""
+    file, _, choice = str(path).rpartition(":")
+    if choice and "," not in choice and os.path.isfile(file) and not os.path.exists(path):
+        return Path(file), choice
+    return path, ""
+
+
+def exists(path: Path) -> bool:
+    return os.path.exists(split_choice(path)[0])
+
+
+def has_suffix(text: str) -> bool:
+    return _SUFFIX.search(text) is not None
+
+
+def files_in(text: str, folder: Path) -> list[Path]:
+    """The paths between commas. A comma is part of a path if such a file exists."""
+    if exists(whole := resolve_path(text, folder)):
+        return [whole]
+    parts, files = text.strip(", ").split(","), []
+    while parts:
+        counts = range(1, min(len(parts), _MOST_COMMAS + 1) + 1)
+        paths = {n: resolve_path(",".join(parts[:n]).strip(), folder) for n in counts}
+        found = [n for n in counts if os.path.isfile(split_choice(paths[n])[0])]
+        count = max(found) if found else next((n for n in counts if has_suffix(parts[n - 1])), 1)
+        files.append(paths[count])
+        del parts[:count]
+    return files
+
+
+def read_data(named: Path) -> Levels | Table:
+    """Rasters or scattered points; or else a table, which is a time series."""
+    (path, choice), head = split_choice(named), b""
+    # Reading the text says what is wrong, and a pipe can be read only once.
+    with contextlib.suppress(OSError, ValueError):
+        if path.is_file():
+            with path.open("rb") as file:
+                head = file.read(_HEAD_BYTES)
+    if head.startswith(_geotiff.SIGNATURES):
+        return np.zeros(1), [_geotiff.read_geotiff(path, choice)]
+    if head.startswith(_netcdf_files.SIGNATURES):
+        return np.zeros(1), [read_netcdf(path, choice)]
+    if choice:
+        raise InputError(f"{path} is neither NetCDF nor GeoTIFF; leave out ':{choice}'")
+    if len(head) == _HEAD_BYTES and path.stat().st_size <= _text.MAX_TEXT_BYTES:
+        # The careful way understands more spellings, and names the line at fault.
+        with contextlib.suppress(ValueError, OSError), warnings.catch_warnings(action="ignore"):
+            if levels := _read_in_bulk(path, head):
+                return levels
+    lines = _text.read_lines(path)
+    if header := find_header(lines, path):
+        return levels_of(header, values_below(header, lines))
+    table = parse_table(lines, path)
+    return table if _is_series(table) else levels_in(points_in(table))
+
+
+def _is_series(table: Table) -> bool:
+    names_time = any(label.lower().startswith("time") for label in table.header)
+    return table.width == 2 or (names_time and not has_times(table))
+
+
+def _read_in_bulk(path: Path, head: bytes) -> Levels | None:
+    """By NumPy, for ASCII with equal rows of plain numbers. The first lines show the layout."""
+    texts = re.split(r"\r\n|\r|\n", head.removeprefix(codecs.BOM_UTF8).decode("ascii"))[:-1]
+    lines = [line for line in enumerate(texts[:200], start=1) if line[1].strip()]
+
+    def rows_after(line: int, delimiter: str | None = None) -> np.ndarray:
+        with path.open(encoding="utf-8-sig") as file:
+            return np.loadtxt(file, comments=None, delimiter=delimiter, skiprows=line, ndmin=2)
+
+    if header := find_header(lines, path):
+        return levels_of(header, rows_after(header.last_line).ravel())
+    if _is_series(table := parse_table(lines, path)):
+        return None
+    first = table.rows[0][0]
+    body = rows_after(first - 1, next((mark for mark in ";," if mark in texts[first - 1]), None))
+    known = table.numbers(range(table.width), finite=0).T
+    if not np.array_equal(body[: len(known)], known, equal_nan=True):
+        return None
+    return levels_in(points_in(table, body))

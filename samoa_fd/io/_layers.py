@@ -1,0 +1,132 @@
+"""Data in memory, in layers of which the first that has any at a place wins (see layers.c)."""
+
+from __future__ import annotations
+
+import ctypes
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from samoa_fd.forest._compiler import Library, Struct
+from samoa_fd.io._raster import Box
+
+_LIBRARY = Library(Path(__file__).with_name("layers.c"))
+_UNUSED: dict[str, Any] = {
+    **dict.fromkeys(("nx", "ny", "triangles", "datum", "has_gaps", "reach"), 0),
+    **dict.fromkeys(("x", "y", "integrals", "corners", "tree"), np.zeros(0)),
+    "gaps": np.zeros(0, np.int32),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Lattice:
+    """Bilinear between the samples `values[i, j]`, and level from the outermost ones outwards."""
+
+    x: np.ndarray
+    y: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def constant(cls, value: float) -> Lattice:
+        return cls(np.zeros(1), np.zeros(1), np.full((1, 1), float(value)))
+
+    @property
+    def for_values(self) -> dict[str, Any]:
+        return {"nx": len(self.x), "ny": len(self.y), **_named(self, "x", "y", "values")}
+
+    @cached_property
+    def for_means(self) -> dict[str, Any]:
+        """With tables that double its memory, and so are made only when they are asked for."""
+        nx, ny = self.values.shape
+        gaps, integrals = np.isnan(self.values), np.empty((nx, ny))
+        datum = float(self.values.flat[gaps.argmin()])
+        _LIBRARY.call("integrate_columns", nx, ny, self.y, self.values, datum, integrals)
+        members = self.for_values | {"datum": datum, "integrals": integrals}
+        if gaps.any():
+            counts = np.zeros((nx + 1, ny + 1), np.int32)
+            counts[1:, 1:] = gaps
+            for axis in range(2):
+                np.cumsum(counts, axis=axis, out=counts)
+            members |= {"has_gaps": 1, "gaps": counts}
+        return members
+
+
+@dataclass(frozen=True, eq=False)
+class Triangles:
+    """Linear on anticlockwise triangles (n, 3, 2), which must tile their layer's box.
+
+    They are found fastest if each half, quarter and so on of the list lies close together.
+    """
+
+    corners: np.ndarray
+    values: np.ndarray  # (n, 3)
+    reach: float  # how far beyond them rounding may put a point
+
+    @cached_property
+    def for_values(self) -> dict[str, Any]:
+        count = len(self.corners)
+        tree = np.empty((count + 2, 4))
+        _LIBRARY.call("bound_triangles", self.corners, 1, 0, count, tree)
+        return {"triangles": count, "tree": tree, **_named(self, "corners", "values", "reach")}
+
+    @property
+    def for_means(self) -> dict[str, Any]:
+        return self.for_values
+
+
+def _named(owner: object, *names: str) -> dict[str, Any]:
+    return {name: getattr(owner, name) for name in names}
+
+
+Layer = tuple[Lattice | Triangles, Box]  # the data, and where they count
+
+
+class Stack:
+    """Layers, and the value where none of them has data."""
+
+    def __init__(self, layers: Sequence[Layer], background: float = math.nan) -> None:
+        self._layers, self._background = layers, background
+
+    def at(self, x: np.ndarray, y: np.ndarray, *, or_nearest: bool = False) -> np.ndarray:
+        """With `or_nearest`, a sample beside a gap still stands for its whole pixel."""
+        points = np.empty((*np.broadcast(x, y).shape, 2))
+        points[..., 0], points[..., 1] = x, y
+        values = np.empty(points.shape[:-1])
+        _LIBRARY.call("evaluate", self._for_values, values.size, points, or_nearest, values)
+        return values
+
+    def means(self, corners: np.ndarray) -> tuple[np.ndarray, Box | None]:
+        """The mean under each triangle (n, 3, 2), and a box around any parts that lack data."""
+        corners = np.ascontiguousarray(corners, dtype=np.float64)
+        if corners.shape[1:] != (3, 2):
+            raise ValueError(f"corners must have the shape (n, 3, 2), not {corners.shape}")
+        means, bare = np.empty(len(corners)), np.empty(4)
+        _LIBRARY.call("average", self._for_means, len(corners), corners, means, bare)
+        x0, x1, y0, y1 = bare.tolist()
+        return means, (x0, x1, y0, y1) if x0 <= x1 else None
+
+    @cached_property
+    def _for_values(self) -> Struct:
+        return self._struct([data.for_values for data, _ in self._layers])
+
+    @cached_property
+    def _for_means(self) -> Struct:
+        return self._struct([data.for_means for data, _ in self._layers])
+
+    def _struct(self, members: Sequence[dict[str, Any]]) -> Struct:
+        layers = [
+            _LIBRARY.struct("Layer", box=np.array(box, dtype=np.float64), **_UNUSED | own)
+            for own, (_, box) in zip(members, self._layers, strict=True)
+        ]
+        return _LIBRARY.struct(
+            "Stack",
+            addresses=np.array([ctypes.addressof(layer) for layer in layers], np.uint64),
+            count=len(layers),
+            background=self._background,
+            layers=layers,  # to be kept alive
+        )
