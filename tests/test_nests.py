@@ -112,6 +112,8 @@ def test_commas_in_names_and_missing_members(tmp_path, monkeypatch):
     with pytest.raises(InputError, match=r"no file gone\.tif$"):
         as_field("gone.tif,a,b", "bed")
     assert as_field("max(x,y)", "bed")(points).tolist() == [1, 30]
+    with pytest.raises(InputError, match="formula"):
+        as_field("max(x,,y)", "bed")
 
 
 @pytest.mark.parallel([1, 2])

@@ -118,6 +118,7 @@ def test_a_domain_between_the_samples_of_a_gap_is_refused(path):
 def test_a_file_that_misses_the_domain_gives_both_extents(write, path):
     assert_refused(write(path, X, Y, Z), "covers x 10.* spans x 9 to 15", box=(9, 15, 20, 24))
     assert_refused(path, "covers x 10.*-sw_lonlat", box=(1e5, 2e5, 0, 1e5))
+    assert_refused(path, "covers x 10.*-sw_lonlat", box=(1e5, 2e5, 0, 1e5), zero_outside=True)
     bed = bed_over(path, (0, 99, 0, 99), zero_outside=True)
     assert bed(np.array([[9.9, 21], [12, 24.1], [12, 22]])).tolist() == [0, 0, plane(12, 22)]
     assert bed_over(path, (0, 1, 0, 1), zero_outside=True)(np.array([0.5, 0.5])) == 0
@@ -143,6 +144,11 @@ def test_degrees_for_metres_and_the_reverse_name_their_cause(write, in_degrees, 
     cause = "in degrees" if in_degrees else "in metres"
     assert_refused(path, f"{cause}.*-sw_lonlat", lonlat=not in_degrees)
     assert bed_over(bed, bed.extent, lonlat=in_degrees).in_degrees == in_degrees
+
+
+def test_longitudes_are_never_taken_for_something_else(path):
+    assert_refused(xyz(path, X, Y, Z, header="lon (°W),lat,z"), "not in degrees east")
+    assert_refused(table(path, X, X, header="lon,lat"), "2 column")
 
 
 def test_an_esri_grid_takes_its_system_from_the_file_beside_it(path):

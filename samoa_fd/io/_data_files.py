@@ -18,7 +18,7 @@ from samoa_fd.io._raster import Raster
 from samoa_fd.io._scattered import Scattered
 from samoa_fd.io._tables import Table, parse_table
 from samoa_fd.io._text_grids import find_header, levels_of, values_below
-from samoa_fd.io._xyz import has_times, levels_in, points_in
+from samoa_fd.io._xyz import has_times, levels_in, points_in, says_degrees
 
 Levels = tuple[np.ndarray, list[Raster] | list[Raster | Scattered]]  # times, and the data at each
 
@@ -40,8 +40,8 @@ def split_choice(path: Path) -> tuple[Path, str]:
     return path, ""
 
 
-def exists(path: Path) -> bool:
-    return os.path.exists(split_choice(path)[0])
+def is_file(path: Path) -> bool:
+    return os.path.isfile(split_choice(path)[0])
 
 
 def has_suffix(text: str) -> bool:
@@ -50,13 +50,13 @@ def has_suffix(text: str) -> bool:
 
 def files_in(text: str, folder: Path) -> list[Path]:
     """The paths between commas. A comma is part of a path if such a file exists."""
-    if exists(whole := resolve_path(text, folder)):
+    if os.path.exists(whole := resolve_path(text, folder)) or is_file(whole):
         return [whole]
     parts, files = text.strip(", ").split(","), []
     while parts:
         counts = range(1, min(len(parts), _MOST_COMMAS + 1) + 1)
         paths = {n: resolve_path(",".join(parts[:n]).strip(), folder) for n in counts}
-        found = [n for n in counts if os.path.isfile(split_choice(paths[n])[0])]
+        found = [n for n in counts if is_file(paths[n])]
         count = max(found) if found else next((n for n in counts if has_suffix(parts[n - 1])), 1)
         files.append(paths[count])
         del parts[:count]
@@ -91,7 +91,7 @@ def read_data(named: Path) -> Levels | Table:
 
 def _is_series(table: Table) -> bool:
     names_time = any(label.lower().startswith("time") for label in table.header)
-    return table.width == 2 or (names_time and not has_times(table))
+    return not has_times(table) if names_time else table.width == 2 and not says_degrees(table)
 
 
 def _read_in_bulk(path: Path, head: bytes) -> Levels | None:

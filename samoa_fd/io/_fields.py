@@ -19,7 +19,7 @@ import numpy as np
 
 from samoa_fd._errors import InputError
 from samoa_fd.forest._roots import Roots
-from samoa_fd.io._data_files import exists, files_in, has_suffix, read_data, resolve_path
+from samoa_fd.io._data_files import files_in, has_suffix, is_file, read_data, resolve_path
 from samoa_fd.io._formula import Formula
 from samoa_fd.io._nest import MAX_FILES, Nest, Use
 from samoa_fd.io._raster import Box, describe
@@ -189,7 +189,7 @@ class _Rasters(Field):
 
     def _at_time(self, t: float, of: Callable[[Nest], np.ndarray]) -> np.ndarray | float:
         with _blaming(self.name):
-            if t >= self.settles or not self.varies_in_time:
+            if not self.varies_in_time or t >= self.settles:
                 return of(self._nests[-1])
             if not t >= self._times[0]:
                 return 0.0
@@ -200,7 +200,7 @@ class _Rasters(Field):
 
     def _evaluate(self, x: np.ndarray, y: np.ndarray, t: Any) -> Any:
         if np.ndim(t) == 0 or not self.varies_in_time:
-            return self._at_time(np.max(t), lambda nest: nest.stack.at(x, y))
+            return self._at_time(t, lambda nest: nest.stack.at(x, y))
         x, y, t = np.broadcast_arrays(x, y, t)
         values = np.empty(t.shape)
         for time in np.unique(t):
@@ -261,8 +261,10 @@ def names_file(text: str, folder: Path) -> bool:
     try:
         Formula(text)
     except InputError:
-        looks_like_path = has_suffix(text.rstrip(", ")) or _LOOKS_LIKE_PATH.search(text)
-        return bool(looks_like_path) or any(map(exists, files_in(text, folder)))
+        if has_suffix(text.rstrip(", ")) or _LOOKS_LIKE_PATH.search(text):
+            return True
+        files = files_in(text, folder)
+        return os.path.exists(resolve_path(text, folder)) or any(map(is_file, files))
     return False
 
 

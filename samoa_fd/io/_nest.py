@@ -112,7 +112,7 @@ class Nest:
     def stack(self) -> Stack:
         """The data, read and checked against the domain."""
         use = self.use
-        if use and not use.zero_outside:
+        if use and (not use.zero_outside or (self._may_need_lonlat(use) and not self._windows)):
             self._check_cover(use)
         self._check_size()
         pieces = [piece for tiles in _by_fineness(self._windows) for piece in _joined(tiles)]
@@ -154,6 +154,12 @@ class Nest:
                 "shrink the domain, or give a coarser file with fine ones where they matter"
             )
 
+    def _may_need_lonlat(self, use: Use) -> bool:
+        """Whether the data could be in degrees, on a domain that cannot be."""
+        if use.lonlat or self.main.says_degrees is False:
+            return False
+        return _is_on_globe(self.main) and not _box_on_globe(use.roots.box)
+
     def _check_cover(self, use: Use) -> None:
         domain = use.roots.box
         boxes = Stack([(Lattice.constant(0), window.slack_box) for window in self._windows])
@@ -163,10 +169,9 @@ class Nest:
             f"{source.path} covers {describe(source.extent)}" for source in self.sources[:8]
         )
         where = f", and lacks data within {describe(bare)}" * (len(self.sources) > 1)
-        maybe_degrees = not use.lonlat and _is_on_globe(self.main) and not _box_on_globe(domain)
         raise InputError(
             f"{covers}, but the domain spans {describe(domain)}{where}; shrink the domain, or give "
-            "data that cover it" + f"; data in degrees need {_LONLAT}" * maybe_degrees
+            "data that cover it" + f"; data in degrees need {_LONLAT}" * self._may_need_lonlat(use)
         )
 
     def _mend(self, pieces: Sequence[_Piece]) -> None:

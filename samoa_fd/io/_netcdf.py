@@ -142,7 +142,7 @@ def _coordinates(path: Path, axis: Variable, in_degrees: bool) -> np.ndarray:
         knots = np.unwrap(knots, period=360)
     # Single precision puts a longitude up to two metres off its even lattice.
     even = np.linspace(knots[0], knots[-1], len(knots))
-    if axis.dtype.itemsize == 4 and np.abs(knots - even).max() <= rounding:
+    if axis.dtype.str[1:] == "f4" and np.abs(knots - even).max() <= rounding:
         knots = even
     return knots * (metres_in(unit) or 1)
 

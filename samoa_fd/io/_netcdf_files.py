@@ -78,7 +78,7 @@ def _classic(path: Path) -> Iterator[tuple[list[Variable], Mapping[str, Any]]]:
 
     # SciPy maps the file, and warns on closing it if an error's traceback still sees an array.
     with warnings.catch_warnings(action="ignore"), path.open("rb") as stream:
-        file = netcdf_file.__new__(netcdf_file)
+        file = netcdf_file.__new__(netcdf_file)  # to be closed here even if it fails to open
         try:
             file.__init__(stream, mmap=True)
             yield (
@@ -106,6 +106,16 @@ def _hdf5(path: Path) -> Iterator[tuple[list[Variable], Mapping[str, Any]]]:
     def attributes_of(item: Any) -> dict[str, Any]:
         return {name: item.attrs[name] for name in item.attrs if name not in _LINKS}
 
+    def read(item: Any, index: Any) -> np.ndarray:
+        storage = item.id.get_create_plist()
+        for place in range(storage.get_nfilters()):
+            if not h5py.h5z.filter_avail(code := storage.get_filter(place)[0]):
+                raise InputError(
+                    f"{path} is compressed with the HDF5 filter {code}, which is not installed; "
+                    "compress it with deflate instead, as nccopy can"
+                )
+        return np.asarray(item[index])
+
     def collect(name: str, item: Any) -> None:
         if not isinstance(item, h5py.Dataset) or item.shape is None:
             return
@@ -116,8 +126,8 @@ def _hdf5(path: Path) -> Iterator[tuple[list[Variable], Mapping[str, Any]]]:
         links = item.attrs.get("DIMENSION_LIST", [()] * item.ndim)
         scales = [file[link[0]] if len(link) else item for link in links]
         dimensions = tuple((scale.name or "").lstrip("/") for scale in scales)
-        read = item.__getitem__
-        variables.append(Variable(name, dimensions, item.shape, item.dtype, attributes, read))
+        reader = functools.partial(read, item)
+        variables.append(Variable(name, dimensions, item.shape, item.dtype, attributes, reader))
 
     variables: list[Variable] = []
     with h5py.File(path, "r", locking=False) as file:  # shared file systems may have no locks

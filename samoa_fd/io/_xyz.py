@@ -22,6 +22,7 @@ _IN_DEGREES = {
     "x": r"\W*(lon|long|lng|longitude|degrees_east|x[\W_]*deg(rees)?)(?![a-z])",
     "y": r"\W*(lat|latitude|degrees_north|y[\W_]*deg(rees)?)(?![a-z])",
 }
+_OTHER_ANGLES = re.compile(r"(?<![a-z])(w|s|west|south|rad|radians)\W*$", re.IGNORECASE)
 _NO_DATA = (-9999.0, -99999.0, -32767.0, -32768.0)  # what GIS exports put in their gaps
 _JITTER = 0.05  # the share of a lattice's step by which rounding may spread one coordinate
 
@@ -70,6 +71,11 @@ def says_degrees(table: Table) -> bool | None:
 def points_in(table: Table, body: np.ndarray | None = None) -> Points:
     """`body` holds all of the file's numbers, if the table is only of its first lines."""
     wanted = ({"t": ("time",)} if has_times(table) else {}) | _XYZ_COLUMNS
+    for label, plain in zip(table.header, _as_xy(table).header, strict=True):
+        if label != plain and _OTHER_ANGLES.search(label):
+            raise InputError(
+                f"{table.path}: the column '{label}' is not in degrees east or north; convert it"
+            )
     places = _as_xy(table).columns(wanted)
     if body is None:
         numbers = table.numbers(places, finite=len(places) - 1)

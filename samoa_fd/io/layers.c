@@ -260,8 +260,10 @@ static void add_cell(Sum *sum, int64_t depth, const Polygon *polygon, const int6
         }
         integral += total * turn(fan[0], fan[1], fan[2]) / 6;
     }
-    if (isnan(integral)) add_layers(sum, depth + 1, polygon);
-    else sum->integral += integral;
+    if (isnan(integral))
+        add_layers(sum, depth + 1, polygon);
+    else
+        sum->integral += integral;
 }
 
 /* Along an edge from west to east, the integral over x of the data's integral over y. */
@@ -296,8 +298,10 @@ static double under_edge(const Layer *layer, const double *origin, const Cells *
         }
         total += pair * (until - done);
         if ((done = until) >= 1) return total * dx / 2;
-        if (to_column <= to_row) i++;
-        else j += dy > 0 ? 1 : -1;
+        if (to_column <= to_row)
+            i++;
+        else
+            j += dy > 0 ? 1 : -1;
     }
 }
 
@@ -438,8 +442,10 @@ static void add_layers(Sum *sum, int64_t depth, const Polygon *polygon)
         add_layers(sum, depth + 1, &outside);
         polygon = &inside[side];
     }
-    if (layer->triangles) add_triangles(sum, depth, polygon, box, 1, 0, layer->triangles);
-    else add_lattice(sum, depth, polygon, (Cells){{-1, -1}, {layer->nx - 1, layer->ny - 1}});
+    if (layer->triangles)
+        add_triangles(sum, depth, polygon, box, 1, 0, layer->triangles);
+    else
+        add_lattice(sum, depth, polygon, (Cells){{-1, -1}, {layer->nx - 1, layer->ny - 1}});
 }
 
 /* The mean under each triangle, or NaN. `bare_box` encloses what the triangles have no data for. */
@@ -454,7 +460,8 @@ void average(const Stack *stack, int64_t count, const double *corners, double *m
         means[cell] = isfinite(twice_area) ? value_at(stack, centre, 0) : NAN;
         if (twice_area == 0 || !isfinite(twice_area)) continue;
 
-        Sum sum = {stack, {a[0], a[1]}, fabs(twice_area) / 2, isnan(means[cell]) ? 0 : means[cell]};
+        Sum sum = {.stack = stack, .origin = {a[0], a[1]}, .area = fabs(twice_area) / 2};
+        sum.reference = isnan(means[cell]) ? 0 : means[cell];
         const double *ordered[3] = {a, twice_area > 0 ? b : c, twice_area > 0 ? c : b};
         Polygon triangle;
         triangle.count = 0;

@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from samoa_fd._errors import InputError
-from samoa_fd.io._data_files import files_in, resolve_path, split_choice
-from samoa_fd.io._fields import names_file
+from samoa_fd.io._data_files import files_in, split_choice
+from samoa_fd.io._fields import names_file, resolve_path
 from samoa_fd.run._arguments import Argument
 
 # Turns an option's text, and the folder from which its paths count, into a value.
