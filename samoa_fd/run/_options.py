@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from samoa_fd._errors import InputError
+from samoa_fd.io._data_files import files_in, split_choice
 from samoa_fd.io._fields import names_file, resolve_path
 from samoa_fd.io._text import is_number, plain_spelling
 from samoa_fd.run._arguments import Argument
@@ -119,9 +120,12 @@ def path(text: str, folder: Path) -> Path:
     return resolve_path(text, folder).absolute()
 
 
-def field(text: str, folder: Path) -> str | Path:
-    """The source of a field: a formula's text, or a path."""
-    return path(text, folder) if names_file(text, folder) else text
+def field(text: str, folder: Path) -> Any:
+    """The source of a field: a formula's text, a path, or a tuple of paths to nest."""
+    if not names_file(text, folder):
+        return text
+    files = tuple(file.absolute() for file in files_in(text, folder))
+    return files if len(files) > 1 else files[0]
 
 
 class Settings:
@@ -158,7 +162,10 @@ class Settings:
 
     def paths(self) -> list[Path]:
         """The files and folders that the options name."""
-        return [value for value in self._values.values() if isinstance(value, Path)]
+        lists = (each if isinstance(each, tuple) else [each] for each in self._values.values())
+        return [
+            split_choice(each)[0] for items in lists for each in items if isinstance(each, Path)
+        ]
 
     def label(self, name: str) -> str:
         """The option as messages name it, with the file and line that gave it."""
