@@ -17,11 +17,15 @@ from samoa_fd.grid._sierpinski import (
     whole,
     with_forest,
 )
+from samoa_fd.io._faults import Subfault, fault_field
 from samoa_fd.io._fields import Field, FieldLike, as_field, file_named
 from samoa_fd.io._form_data import Datum, FormData, Span, with_time
+from samoa_fd.io._geotiff import check_crs
+from samoa_fd.io._maps import Map
 from samoa_fd.io._pictures import Picture
 from samoa_fd.io._properties import Blocks, Layout, read_blocks
 from samoa_fd.io._records import Record
+from samoa_fd.io._regions import Region, read_regions
 from samoa_fd.io._wells import Well, read_wells
 from samoa_fd.run._common import read_field, root_grid
 from samoa_fd.run._options import (
@@ -50,23 +54,28 @@ __all__ = [
     "Layout",
     "Library",
     "Locator",
+    "Map",
     "Option",
     "Overlap",
     "Picture",
     "Plugin",
     "Record",
+    "Region",
     "Round",
     "Settings",
     "Simulation",
     "Span",
     "State",
+    "Subfault",
     "Team",
     "Well",
     "as_field",
     "barycentric",
     "bisect",
     "box",
+    "check_crs",
     "choice",
+    "fault_field",
     "field",
     "file_named",
     "flag",
@@ -81,6 +90,7 @@ __all__ = [
     "path",
     "read_blocks",
     "read_field",
+    "read_regions",
     "read_wells",
     "root_grid",
     "several",

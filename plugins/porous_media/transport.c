@@ -17,7 +17,7 @@
 typedef struct {
     int64_t cells, degree, intervals;
     double step, steepest;
-    const double *fraction;       /* water's share of the flow, at even intervals of s */
+    const double *fraction; /* water's share of the flow, at even intervals of s */
     const int32_t *across, *order;
     const double *forwards, *flux, *volume, *injection, *production;
     const double *old_mean, *old_deviation;
@@ -29,11 +29,13 @@ typedef struct {
     uint8_t *is_stale;
 } Sweep;
 
-static inline double clamp(double x, double low, double high) {
+static inline double clamp(double x, double low, double high)
+{
     return x < low ? low : x > high ? high : x;
 }
 
-static inline double fraction(const Sweep *w, double s, double *slope) {
+static inline double fraction(const Sweep *w, double s, double *slope)
+{
     double place = clamp(s, 0, 1) * w->intervals;
     int64_t knot = place < w->intervals ? (int64_t)place : w->intervals - 1;
     double rise = w->fraction[knot + 1] - w->fraction[knot];
@@ -43,7 +45,8 @@ static inline double fraction(const Sweep *w, double s, double *slope) {
 
 /* Lists every cell after those upstream of it, but for loops. `stack` has room for two per cell. */
 void order_cells(int64_t cells, const int32_t *across, const double *flux, int32_t *order,
-                 int32_t *stack, uint8_t *is_seen) {
+                 int32_t *stack, uint8_t *is_seen)
+{
     int64_t count = 0;
     for (int32_t start = 0; start < cells; start++) {
         if (is_seen[start]) continue;
@@ -70,7 +73,8 @@ typedef struct {
 } Balance;
 
 /* The factor on the deviations that keeps the corners within [0, 1], and its derivative. */
-static inline double scale(const double *d, double mean, double *slope) {
+static inline double scale(const double *d, double mean, double *slope)
+{
     double above = -2 * fmin(d[0], fmin(d[1], d[2])), below = 2 * fmax(d[0], fmax(d[1], d[2]));
     double factor = 1;
     *slope = 0;
@@ -82,7 +86,8 @@ static inline double scale(const double *d, double mean, double *slope) {
 /* The water fraction on side k: its mean, its rise towards corner k + 2, and the mean's derivative
  * when the cell's mean rises by 1 and the factor by `growth`. */
 static inline void on_side(const Sweep *w, double mean, const double *d, int k, double factor,
-                           double growth, double *value) {
+                           double growth, double *value)
+{
     double along = GAUSS * (d[(k + 1) % 3] - d[(k + 2) % 3]), a, b;
     double ahead = fraction(w, mean + factor * (d[k] + along), &a);
     double behind = fraction(w, mean + factor * (d[k] - along), &b);
@@ -92,7 +97,8 @@ static inline void on_side(const Sweep *w, double mean, const double *d, int k, 
 }
 
 /* Newton's method within a bracket. The root lies in [0, 1] but for the rounding of the fluxes. */
-static double solve_mean(const Sweep *w, const Balance *b, double mean, int is_sloped) {
+static double solve_mean(const Sweep *w, const Balance *b, double mean, int is_sloped)
+{
     double low = -1, high = 2, all = b->out[0] + b->out[1] + b->out[2] + b->well;
     double tolerance = 1e-15 * (b->volume + b->weight * all);
     for (int round = 0; round < 100; round++) {
@@ -109,8 +115,10 @@ static double solve_mean(const Sweep *w, const Balance *b, double mean, int is_s
         }
         double excess = b->volume * mean + b->weight * water - b->known;
         if (fabs(excess) <= tolerance || mean == (excess < 0)) break;
-        if (excess < 0) low = mean;
-        else high = mean;
+        if (excess < 0)
+            low = mean;
+        else
+            high = mean;
         double next = clamp(mean - excess / (b->volume + b->weight * rate + 1e-300), 0, 1);
         if (next == mean) break;
         if (!(low < next && next < high) || round > 20) next = (fmax(low, 0) + fmin(high, 1)) / 2;
@@ -122,7 +130,8 @@ static double solve_mean(const Sweep *w, const Balance *b, double mean, int is_s
 /* The deviations from the DG equations at the sides' middles, with the flux linearised at `mean`.
  * `known` holds each equation's terms from the old state and the inflow. */
 static void solve_deviations(const Sweep *w, Balance *b, const double *flux, double *known,
-                             double mean) {
+                             double mean)
+{
     double width = 1e-3 + fabs(b->d[0]) + fabs(b->d[1]) + fabs(b->d[2]), unused;
     double low = fmax(mean - width, 0), high = fmin(mean + width, 1);
     double c = b->weight * (fraction(w, high, &unused) - fraction(w, low, &unused)) / (high - low);
@@ -149,7 +158,8 @@ static void solve_deviations(const Sweep *w, Balance *b, const double *flux, dou
     for (int k = 0; k < 3; k++) b->d[k] = determinant > 0 ? (s[k] - total / 3) / determinant : 0;
 }
 
-static void update(const Sweep *w, int64_t cell) {
+static void update(const Sweep *w, int64_t cell)
+{
     const double *flux = w->flux + 3 * cell, *forwards = w->forwards + 3 * cell;
     const double *old_d = w->old_deviation + 3 * cell, old = w->old_mean[cell];
     const int32_t *across = w->across + 3 * cell;
@@ -162,7 +172,8 @@ static void update(const Sweep *w, int64_t cell) {
         side[k][1] = across[k] < 0 ? 0 : forwards[k] * w->leaving[2 * across[k] + 1];
         entering -= flux[k] * side[k][0];
     }
-    int is_sloped = w->degree && b.volume > 0 && b.well + w->injection[cell] == 0 && old + entering > 0;
+    int is_sloped =
+        w->degree && b.volume > 0 && b.well + w->injection[cell] == 0 && old + entering > 0;
     /* A side's mean is at most 1.5 times as far from a bound as the cell's. */
     double reach = (w->degree ? 1.5 : 1) * w->step * w->steepest * all;
     double theta = fmax(w->degree / 2.0, reach > 0 ? 1 - b.volume / reach : 0);
@@ -181,11 +192,13 @@ static void update(const Sweep *w, int64_t cell) {
     double mean = solve_mean(w, &b, old, is_sloped), factor = 1;
     if (is_sloped) {
         double known[3], inside = 0;
-        for (int k = 0; k < 3; k++) inside += (1 - theta) * fraction(w, old + old_d[k], &unused) / 3;
+        for (int k = 0; k < 3; k++)
+            inside += (1 - theta) * fraction(w, old + old_d[k], &unused) / 3;
         for (int k = 0; k < 3; k++) {
             int next = (k + 1) % 3, last = (k + 2) % 3;
             double along = (flux[last] * side[last][1] - flux[next] * side[next][1]) / 3;
-            known[k] = b.volume / 3 * (old + old_d[k]) + w->step * (flux[k] * (inside - side[k][0]) - along);
+            known[k] = b.volume / 3 * (old + old_d[k]) +
+                       w->step * (flux[k] * (inside - side[k][0]) - along);
         }
         solve_deviations(w, &b, flux, known, mean);
         mean = solve_mean(w, &b, mean, 1);
@@ -200,7 +213,8 @@ static void update(const Sweep *w, int64_t cell) {
         if (flux[k] <= 0) continue;
         double now[3] = {after, 0, 0}, *stored = w->leaving + 2 * (3 * cell + k);
         if (is_sloped) on_side(w, mean, b.d, k, factor, 0, now);
-        double water = side[k][0] + theta * now[0], rise = forwards[k] * (side[k][1] + theta * now[1]);
+        double water = side[k][0] + theta * now[0],
+               rise = forwards[k] * (side[k][1] + theta * now[1]);
         if (fabs(water - stored[0]) <= SETTLED && fabs(rise - stored[1]) <= 1e6 * SETTLED) continue;
         stored[0] = water, stored[1] = rise;
         if (across[k] >= 0 && across[k] < 3 * w->cells) w->is_stale[across[k] / 3] = 1;
@@ -208,7 +222,8 @@ static void update(const Sweep *w, int64_t cell) {
 }
 
 /* Updates the stale cells, and those that this makes stale. Returns 0 if that does not end. */
-int64_t sweep(const Sweep *w) {
+int64_t sweep(const Sweep *w)
+{
     for (int pass = 0; pass < MAX_PASSES; pass++) {
         int64_t updated = 0;
         for (int64_t i = 0; i < w->cells; i++) {
@@ -223,7 +238,8 @@ int64_t sweep(const Sweep *w) {
 }
 
 /* The least mean, negated, and the greatest mean around each vertex. */
-void bound_vertices(int64_t cells, const int32_t *vertices, const double *mean, double *bounds) {
+void bound_vertices(int64_t cells, const int32_t *vertices, const double *mean, double *bounds)
+{
     for (int64_t corner = 0; corner < 3 * cells; corner++) {
         double *pair = bounds + 2 * vertices[corner];
         pair[0] = fmax(pair[0], -mean[corner / 3]), pair[1] = fmax(pair[1], mean[corner / 3]);
@@ -232,7 +248,8 @@ void bound_vertices(int64_t cells, const int32_t *vertices, const double *mean, 
 
 /* Scales each plane until its corners lie within those bounds (Kuzmin 2010). */
 void limit(int64_t cells, const int32_t *vertices, const double *mean, const double *bounds,
-           double *deviation) {
+           double *deviation)
+{
     for (int64_t cell = 0; cell < cells; cell++) {
         double factor = 1, *d = deviation + 3 * cell;
         for (int k = 0; k < 3; k++) {

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from samoa_fd.toolkit import Field, Forest, Team, bisect
 
-from . import _planes
-from ._layout import sweeps
+from ._basis import combine
+from ._layout import WEIGHT, Variant
+from ._motion import Motion
 
 _SCANNED_LEAVES = 2**20  # the source is looked at this finely everywhere, if the levels allow
 _EXTRA_NODES = 2**22  # for finer detail, where the planes fit worst
@@ -36,26 +38,48 @@ class Bed:
     Heights are counted from a datum near the water's surface, so that a lake far from 0 keeps
     as many digits as the sea. All ranks hold the top of the tree. Below that it falls into
     tiles, which a rank samples when its stretch first reaches them, always to the same bits.
+
+    `struct` is the tree as the `motion` has left it at `time`, and `resting` as it was before.
     """
 
-    def __init__(self, source: Field, is_depth: bool) -> None:
-        self._source = source
+    def __init__(self, source: Field, is_depth: bool, motion: Motion, variant: Variant) -> None:
+        self._source, self._variant, self._basis = source, variant, variant.basis
         self._sign = -1.0 if is_depth else 1.0
+        self.motion, self.time = motion, 0.0
+
+    @property
+    def is_moving(self) -> bool:
+        return self.time < self.motion.settles
+
+    def at_rest(self, points: np.ndarray, unchecked: bool = False) -> np.ndarray:
+        """The source's own elevation at points (..., 2), not counted from the datum."""
+        return self._sign * (self._source.unchecked if unchecked else self._source)(points) + 0.0
 
     def elevation(self, points: np.ndarray) -> np.ndarray:
-        """The source's own elevation at points (..., 2), not counted from the datum."""
-        return self._sign * self._source(points) + 0.0
+        """The same after the motion."""
+        return self.at_rest(points) + self.motion(points, self.time)
 
     def build(
-        self, forest: Forest, datum: float, degree: int, min_level: int, max_level: int
+        self,
+        forest: Forest,
+        datum: float,
+        levels: tuple[int, int],
+        ceiling: Callable[[np.ndarray], np.ndarray | int],
     ) -> None:
-        """Samples the source, each rank under its own stretch, and leaves the tree in `struct`."""
-        self.datum, self._degree, self._min_level = datum, degree, min_level
-        self._last = max_level if self._source.varies_in_space else 0
+        """Samples the source, each rank under its own stretch.
+
+        `ceiling` gives the deepest level that is needed under each of some triangles.
+        """
+        self.datum, self._min_level, self._ceiling = datum, levels[0], ceiling
+        is_even = not (self._source.varies_in_space or self._variant.sphere or self.motion.fields)
+        self._team, self._last = forest.team, 0 if is_even else levels[1]
         self._area = np.abs(forest.roots.signed_areas).sum()
-        self._nodes, self._children = np.zeros((0, 5)), np.zeros(0, np.int32)
+        width, self._children = self._variant.ground_rows, np.zeros(0, np.int32)
+        self._trees = [np.zeros((0, width)) for _ in range(1 + bool(self.motion.fields))]
+        self._below: list[np.ndarray] = []  # the nodes of the tiles that are held
+        self._movable: list[tuple[np.ndarray, np.ndarray]] = []  # their leaves, with corners
         self._tiles = tiles = self._grow_top(forest)
-        above_tiles = np.flatnonzero(self._children >= 0)
+        self._above = np.flatnonzero(self._children >= 0)
         self._held = np.zeros(len(tiles.node), dtype=bool)
         self._tolerated: list[float] = []  # the worst misfit that is left unsplit, by level
 
@@ -63,14 +87,30 @@ class Bed:
         taken = team.gather(np.array([under.stop]))[: team.rank].max(initial=0)
         share = np.arange(max(taken, under.start), under.stop)
         self._grow(share, team)
-        self._nodes[tiles.node] = np.vstack(team.comm.allgather(self._nodes[tiles.node[share]]))
-        self._summarise(above_tiles)
+        self._own_tiles = tiles.node[share]
+        self._join_tiles()
+
+    def move(self, time: float) -> None:
+        """All ranks call this together. If the motion is not finite, nothing changes."""
+        with self._team.together():
+            moved = [self._displaced(*leaves, time) for leaves in self._movable]
+        self.time = time
+        for (leaves, _), planes in zip(self._movable, moved, strict=True):
+            self._trees[1][leaves, : self._basis.modes] = planes
+        for nodes in self._below:
+            self._summarise(nodes)
+        self._join_tiles()
 
     def cover(self, forest: Forest) -> None:
         """Makes sure of the tree under this rank's stretch."""
         under = self._under(forest)
         if (missing := under.start + np.flatnonzero(~self._held[under])).size:
             self._grow(missing, None)
+
+    def _join_tiles(self) -> None:
+        for tree in self._trees:
+            tree[self._tiles.node] = np.vstack(self._team.comm.allgather(tree[self._own_tiles]))
+        self._summarise(self._above)
 
     def _grow_top(self, forest: Forest) -> _Tiles:
         roots, found = forest.roots, []
@@ -104,7 +144,7 @@ class Bed:
 
     def _grow(self, chosen: np.ndarray, team: Team | None) -> None:
         """Samples below some tiles. The first time, the team settles how much detail to keep."""
-        tiles, first_new, budget = self._tiles, len(self._nodes), _EXTRA_NODES
+        tiles, first_new, budget = self._tiles, len(self._children), _EXTRA_NODES
         node, corners, area = tiles.node[:0], tiles.corners[:0], tiles.area[:0]
         for level in range(self._last + 1):
             if (joining := chosen[tiles.level[chosen] == level]).size:
@@ -112,31 +152,33 @@ class Bed:
                 corners = np.concatenate([corners, tiles.corners[joining]])
                 area = np.concatenate([area, tiles.area[joining]])
             deeper = self._last - level
-            splits = ((area > self._area / _SCANNED_LEAVES) | (level < self._min_level)) & (
-                deeper > 0
-            )
+            may_split = (level < self._ceiling(corners)) & np.full(len(node), deeper > 0)
+            splits = ((area > self._area / _SCANNED_LEAVES) | (level < self._min_level)) & may_split
             misfit = np.zeros(len(node))
             with team.together() if team else contextlib.nullcontext():
                 sampled = np.flatnonzero(~splits)
                 for start in range(0, len(sampled), _CHUNK):
                     chunk = sampled[start : start + _CHUNK]
-                    self._nodes[node[chunk], :3], misfit[chunk] = self._fit(corners[chunk])
-            if not deeper:
-                break
-            if team:
+                    misfit[chunk] = self._sample(node[chunk], corners[chunk]) * may_split[chunk]
+            if team and deeper:
                 self._tolerated.append(_all_but(team, misfit, budget // (2 * deeper)))
                 budget -= 2 * team.sum(np.count_nonzero(misfit > self._tolerated[level]))
-            splits |= misfit > self._tolerated[level]
+            if deeper:
+                splits |= misfit > self._tolerated[level]
+            if self.motion.settles > -np.inf:
+                leaves = np.array_split(np.flatnonzero(~splits), len(node) // _CHUNK + 1)
+                self._movable += [(node[each], corners[each]) for each in leaves if len(each)]
             node, corners = self._split(node[splits]), bisect(corners[splits])
             area = np.repeat(area[splits] / 2, 2)
         self._held[chosen] = True
-        self._summarise(
-            np.concatenate([tiles.node[chosen], np.arange(first_new, len(self._nodes))])
-        )
+        nodes = np.concatenate([tiles.node[chosen], np.arange(first_new, len(self._children))])
+        self._summarise(nodes)
+        self._below += [nodes] * (self.motion.settles > -np.inf)
 
     def _add(self, count: int) -> np.ndarray:
-        first = len(self._nodes)
-        self._nodes.resize((first + count, 5), refcheck=False)  # `_summarise` renews `struct`
+        first = len(self._children)
+        for tree in self._trees:  # `_summarise` renews the structs
+            tree.resize((first + count, tree.shape[1]), refcheck=False)
         self._children.resize(first + count, refcheck=False)
         self._children[first:] = -1
         return np.arange(first, first + count)
@@ -147,20 +189,47 @@ class Bed:
         return children
 
     def _summarise(self, nodes: np.ndarray) -> None:
-        library = sweeps(self._degree)
-        self.struct = library.struct("Bed", nodes=self._nodes, children=self._children)
-        library.call("summarise_bed", self.struct, nodes, len(nodes))
+        library = self._variant.sweeps
+        structs = [library.struct("Bed", nodes=t, children=self._children) for t in self._trees]
+        self.resting, self.struct = structs[0], structs[-1]
+        for struct in structs:
+            library.call("summarise_bed", struct, nodes, len(nodes))
 
-    def _fit(self, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Planes (cells, 3), and by how much they miss the source, beyond rounding."""
-        elevation = self.elevation(_planes.sample_points(corners))
+    def _sample(self, nodes: np.ndarray, corners: np.ndarray) -> np.ndarray:
+        """Makes leaves of some nodes. Returns by how much they miss the source, beyond rounding."""
+        basis, points = self._basis, self._basis.sample_points(corners)
+        elevation = self.at_rest(points)
         samples = elevation - self.datum
-        planes, relief = _planes.project(samples), np.ptp(samples, axis=0)
-        fitted = _planes.combine(_planes.POINTS, _planes.at_corners(planes))
-        misfit = np.abs(fitted - samples).max(axis=0)
-        level = (misfit > _CLIFF * relief) | (self._degree == 0)
-        planes[1:, level], misfit[level] = 0.0, relief[level]
-        return planes.T, np.where(misfit > 1e-13 * np.abs(elevation[0]) + 1e-13, misfit, 0.0)
+        planes, relief = basis.project(samples), np.ptp(samples, axis=0)
+        misfit = np.abs(combine(basis.at(basis.points), planes) - samples).max(axis=0)
+        level = (misfit > _CLIFF * relief) | (basis.degree == 0)
+        misfit[level], kept = relief[level], np.zeros(level.sum())
+        if (mean := self._source.mean_over(corners)) is not None:
+            unseen = self._sign * mean - self.datum - planes[0]
+            planes[0], misfit = planes[0] + unseen, np.maximum(misfit, np.abs(unseen))
+            if basis.degree:  # surveys are rough, and a staircase in their place would damp waves
+                around = self.at_rest(corners[level]).T - self.datum
+                kept = _share_within(planes[:3, level], np.vstack([samples[:, level], around]))
+        planes[1:3, level] *= kept
+        planes[3:, level] = 0.0
+        for tree in self._trees:
+            tree[nodes, : basis.modes] = planes.T
+            if self._variant.sphere:
+                tree[nodes, WEIGHT] = basis.mean(np.cos(np.radians(points[..., 1])))
+        if self.motion.fields:
+            self._trees[1][nodes, : basis.modes] = self._displaced(nodes, corners, self.time)
+        return np.where(misfit > 1e-13 * np.abs(elevation[0]) + 1e-13, misfit, 0.0)
+
+    def _displaced(self, leaves: np.ndarray, corners: np.ndarray, time: float) -> np.ndarray:
+        lift = self._basis.project(self.motion(self._basis.sample_points(corners), time))
+        return self._trees[0][leaves, : self._basis.modes] + lift.T
+
+
+def _share_within(planes: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """The share of the planes' tilts with which their corners keep within the samples' range."""
+    mean, tilts = planes[0], np.vstack([planes[1:], -planes[1] - planes[2]])
+    room = np.where(tilts > 0, samples.max(axis=0) - mean, mean - samples.min(axis=0)).clip(0)
+    return (room / np.maximum(np.abs(tilts), room + 1e-300)).min(axis=0)
 
 
 def _all_but(team: Team, values: np.ndarray, most: int) -> float:

@@ -1,15 +1,16 @@
-"""What lies beyond each boundary edge: a wall, still water, or an incoming wave."""
+"""What lies beyond each boundary edge: a wall, still water, an incoming wave or a river."""
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from samoa_fd import InputError
-from samoa_fd.toolkit import Field, FieldLike, Forest, as_field
+from samoa_fd.toolkit import Field, FieldLike, Forest
 
+from ._inflows import River
 from ._initial import InitialWater
 from ._layout import INCIDENT, KIND, LEVEL, OPEN, STARTS_DRY, STILL, STILL_U, STILL_V, WAVE
 from ._workspace import Workspace
@@ -22,6 +23,8 @@ class Boundaries:
         self,
         forest: Forest,
         conditions: Mapping[int, FieldLike],
+        discharges: Mapping[int, FieldLike],
+        field: Callable[[FieldLike, str], Field],
         initial: InitialWater,
         absorbing: bool,
     ) -> None:
@@ -34,13 +37,20 @@ class Boundaries:
             roots.boundary_edges_with(tag)
             word = condition.lower() if isinstance(condition, str) else None
             if word not in ("wall", "open"):
-                self._waves[tag] = as_field(condition, f"boundaries[{tag}]").over(roots)
+                self._waves[tag] = field(condition, f"boundaries[{tag}]")
             if word != "wall":
-                self._root_edges[tag] = np.isin(range(len(roots.edge_sides)), roots.edge_tags[tag])
-        self.all_walls = not self._root_edges
-        for a, b in itertools.combinations(conditions, 2):
+                self._root_edges[tag] = _edges_with(forest, tag)
+        self.rivers = [
+            River(field(discharge, f"discharge[{tag}]"), _edges_with(forest, tag))
+            for tag, discharge in discharges.items()
+        ]
+        self.all_walls = not (self._root_edges or self.rivers)
+        given = [*conditions.items(), *((tag, object()) for tag in discharges)]
+        for (a, first), (b, second) in itertools.combinations(given, 2):
+            if a == b:
+                raise InputError(f"the boundary id {a} has a condition and a discharge; keep one")
             shared = np.intersect1d(roots.edge_tags[a], roots.edge_tags[b])
-            if conditions[a] != conditions[b] and (roots.edge_sides[shared, 1] < 0).any():
+            if first != second and (roots.edge_sides[shared, 1] < 0).any():
                 raise InputError(
                     f"the boundary ids {a} and {b} share edges, but their conditions differ; "
                     "give one of them only"
@@ -56,13 +66,15 @@ class Boundaries:
 
     def _find_sides(self, work: Workspace) -> None:
         forest = work.forest
+        for river in self.rivers:
+            river.attach(work)
         for tag, on_side in self._root_edges.items():
             rows = np.flatnonzero(on_side[forest.edge_root[forest.boundary_edges]])
             points = forest.edge_middles(forest.boundary_edges[rows])
             surface = self._initial.surface(points)
             work.outside[rows, KIND] = OPEN
             work.outside[rows, STILL] = surface - work.bed.datum
-            work.outside[rows, STARTS_DRY] = surface <= work.bed.elevation(points)
+            work.outside[rows, STARTS_DRY] = surface <= work.bed.at_rest(points)
             for column, component in zip((STILL_U, STILL_V), self._initial.velocity, strict=True):
                 work.outside[rows, column] = component(points)
             if tag in self._waves:
@@ -70,6 +82,8 @@ class Boundaries:
 
     def set_time(self, time: float) -> None:
         """Sets the incoming surfaces. A side is open outside the span of its series."""
+        for river in self.rivers:
+            river.set_time(time)
         if not self._sides:
             return
         outside = self._work.outside
@@ -84,6 +98,8 @@ class Boundaries:
         """As `Report.rate`, for the highest water beyond the boundary within a span of time."""
         if self.all_walls:
             return 0.0
+        for river in self.rivers:
+            river.set_greatest(start, end)
         for rows, _, highest in self._extremes(start, end):
             self._work.outside[rows, KIND] = self._wave_kind
             self._work.outside[rows, WAVE] = highest
@@ -95,6 +111,8 @@ class Boundaries:
         for _, rows, points in self._sides:
             waves = work.outside[rows, WAVE] + work.bed.datum
             highest = max([highest, *zip(waves, *points.T, strict=True)])
+        if not self._sides:
+            return "where a river or the rain comes too fast"
         surface, x, y = max(work.forest.team.comm.allgather(highest))
         return f"near x = {x:.6g}, y = {y:.6g}, where the incoming surface is {surface:.3g} m"
 
@@ -126,3 +144,9 @@ class Boundaries:
                     lowest, highest = wave.extremes(points, first, last)
                     found.append((rows, lowest - datum, highest - datum))
         return found
+
+
+def _edges_with(forest: Forest, tag: int) -> np.ndarray:
+    """A mask of the roots' edges."""
+    forest.roots.boundary_edges_with(tag)
+    return np.isin(range(len(forest.roots.edge_sides)), forest.roots.edge_tags[tag])

@@ -10,7 +10,8 @@ import numpy as np
 from samoa_fd import toolkit
 from samoa_fd.toolkit import Field, Option, Plugin, Settings, choice, field, number
 
-from ._model import ShallowWater
+from ._earth import RADIUS, Earth
+from ._model import ENGINES, FLUXES, ShallowWater
 
 _POSITIVE = number(positive=True)
 _BOUNDARY_WORDS = ("wall", "open")
@@ -18,6 +19,10 @@ _BOUNDARY_WORDS = ("wall", "open")
 
 def _boundary(text: str, folder: Path) -> str | Path:
     return text.lower() if text.lower() in _BOUNDARY_WORDS else field(text, folder)
+
+
+def _text(text: str, folder: Path) -> str:
+    return text
 
 
 _OPTIONS = (
@@ -42,25 +47,38 @@ _OPTIONS = (
         "Incoming surfaces are not imposed: outgoing waves add to them and leave",
         "false",
     ),
-    Option("sw_flux", choice("hll", "rusanov"), "hll or rusanov", "hll"),
-    Option("sw_engine", choice("kernel", "ufl"), "kernel (compiled) or ufl (forms)", "kernel"),
+    Option("sw_discharge_<id>", field, "A river's inflow, or a time series of it", unit="m^3/s"),
+    Option("sw_rain", field, "Field: the rain", unit="m/s"),
+    Option("sw_lonlat", toolkit.flag, "x and y are longitude and latitude in degrees", "false"),
+    Option("sw_radius", _POSITIVE, "The Earth's radius", f"{RADIUS:.0f}", "m"),
+    Option("sw_coriolis", toolkit.flag, "Add the Coriolis force", "false"),
+    Option("sw_latitude", number(), "A plane's latitude, for the Coriolis force", unit="degrees"),
+    Option("sw_fault", toolkit.path, "A table of subfaults, which move the bed at the start"),
+    Option("sw_displacement", field, "Field or dtopo file: how far the bed has risen", unit="m"),
+    Option("sw_regions", toolkit.path, "A table of boxes that force or cap the level"),
+    Option("sw_flux", choice(*FLUXES), "hll, hllc or rusanov", "hll"),
+    Option("sw_engine", choice(*ENGINES), "kernel (compiled) or ufl (forms)", "kernel"),
     Option("sw_cfl", _POSITIVE, "The time step, as a share of the longest stable one", "0.9"),
     Option("sw_tolerance", _POSITIVE, "Scales the indicator's tolerance; less refines more", "1"),
     Option("sw_runup_box", toolkit.box, "Record the run-up within x0,x1,y0,y1", unit="m"),
     Option("sw_runup_depth", _POSITIVE, "The least depth that counts for run-up", "0.001", "m"),
+    Option(
+        "sw_hazard",
+        toolkit.flag,
+        "Map the greatest depth, surface and speed, and the time of arrival",
+        absent="with -sw_lonlat, a moving bed, or a box, pixel or crs for the maps",
+    ),
+    Option("sw_hazard_box", toolkit.box, "The maps cover x0,x1,y0,y1", absent="the domain"),
+    Option("sw_hazard_pixel", _POSITIVE, "Their pixels' size", absent="as the finest cells"),
+    Option("sw_arrival_height", _POSITIVE, "The change that counts as an arrival", "0.01", "m"),
+    Option("sw_crs", _text, "Their coordinate system, such as EPSG:32630", absent="the bed's"),
 )
-_FIELDS = ("surface", "velocity_x", "velocity_y", "manning")
+_FIELDS = ("surface", "velocity_x", "velocity_y", "manning", "rain", "displacement")
 _PLAIN = (
-    "bed_is_depth",
-    "absorbing",
-    "gravity",
-    "flux",
-    "engine",
-    "cfl",
-    "tolerance",
-    "runup_box",
-    "runup_depth",
+    "bed_is_depth absorbing gravity lonlat radius coriolis latitude fault flux engine cfl "
+    "tolerance runup_box runup_depth hazard hazard_box hazard_pixel arrival_height crs"
 )
+_EARTH = ("lonlat", "radius", "coriolis", "latitude")
 _CHOSEN = ("min_level", "max_level", "adapt_every")
 
 
@@ -72,32 +90,41 @@ def _build(settings: Settings) -> ShallowWater:
     bed = read("sw_bed")
     grid = toolkit.root_grid(settings, bed.extent)
     forest = toolkit.forest_of(grid)
-    boundaries = {}
-    for tag, name in settings.by_id("sw_bc_").items():
+    sides, rivers = settings.by_id("sw_bc_"), settings.by_id("sw_discharge_")
+    for tag, name in (*sides.items(), *rivers.items()):
         with settings.blaming(name):
             forest.roots.boundary_edges_with(tag)
-        boundaries[tag] = settings[name] if settings[name] in _BOUNDARY_WORDS else read(name)
-    if runup := settings["sw_runup_box"]:
-        x0, x1, y0, y1 = forest.roots.box
-        if runup[0] >= x1 or runup[1] <= x0 or runup[2] >= y1 or runup[3] <= y0:
-            raise settings.error("sw_runup_box", f"it misses the domain, {x0},{x1},{y0},{y1}")
+    with forest.team.together():
+        with settings.naming("sw_"):
+            earth = Earth(*(settings[f"sw_{name}"] for name in _EARTH))
+            earth.check_domain(forest.roots.box)
+            if settings["sw_runup_box"]:
+                earth.box_within("runup_box", settings["sw_runup_box"], forest.roots.box)
+        bed = bed.over(
+            forest.roots, settings["sw_bed_fill"], "-sw_bed_fill", lonlat=settings["sw_lonlat"]
+        )
+        with settings.blaming("sw_regions"):
+            regions = toolkit.read_regions(settings["sw_regions"]) if settings["sw_regions"] else ()
 
-    fields: dict[str, Any] = {name: read(f"sw_{name}") for name in _FIELDS}
-    water = ShallowWater(
-        grid,
-        bed=bed.over(forest.roots, settings["sw_bed_fill"], "-sw_bed_fill"),
-        boundaries=boundaries,
-        degree=settings["samoa_degree"],
-        synchronisation=settings["samoa_sync"],
-        **fields,
-        **{name: settings[f"sw_{name}"] for name in _PLAIN},
-        **{name: settings[f"samoa_{name}"] for name in _CHOSEN},
-    )
+    arguments: dict[str, Any] = {name: settings[f"sw_{name}"] for name in _PLAIN.split()}
+    arguments |= {name: settings[f"samoa_{name}"] for name in (*_CHOSEN, "degree")}
+    arguments |= {
+        name: read(f"sw_{name}") for name in _FIELDS if settings[f"sw_{name}"] is not None
+    }
+    arguments["discharge"] = {tag: read(name) for tag, name in rivers.items()}
+    arguments["boundaries"] = {
+        tag: settings[name] if settings[name] in _BOUNDARY_WORDS else read(name)
+        for tag, name in sides.items()
+    }
+    with settings.naming("sw_", "samoa_"):
+        water = ShallowWater(
+            grid, bed=bed, regions=regions, synchronisation=settings["samoa_sync"], **arguments
+        )
     for name in _CHOSEN:
         settings[f"samoa_{name}"] = getattr(water, name)
     edges = forest.roots.edge_tags
     for tag in forest.roots.boundary_tags:
-        if not any(np.isin(edges[tag], edges[given]).any() for given in boundaries):
+        if not any(np.isin(edges[tag], edges[given]).any() for given in (*sides, *rivers)):
             settings[f"sw_bc_{tag}"] = "wall"
     return water
 
@@ -108,9 +135,9 @@ def _check(settings: Settings) -> None:
         raise settings.error("sw_bed", "it is required; give a number, a formula or a file")
     if settings["samoa_degree"] is None:
         settings["samoa_degree"] = 1
-    for name in ("samoa_degree", "sw_cfl"):
-        if settings[name] > 1:
-            raise settings.error(name, f"it must be at most 1, not {settings[name]}")
+    for name, most in (("samoa_degree", 3), ("sw_cfl", 1)):
+        if settings[name] > most:
+            raise settings.error(name, f"it must be at most {most}, not {settings[name]}")
     lowest, highest = settings["samoa_min_level"], settings["samoa_max_level"]
     if lowest is not None and highest is not None and lowest > highest:
         raise settings.error("samoa_min_level", f"it must be at most -samoa_max_level, {highest}")

@@ -14,6 +14,7 @@ from samoa_fd.toolkit import numbering_of
 
 from . import _forms
 from ._layout import BANK, FRACTION, INFLOW, MEAN_U, MEAN_V, OUTSIDE_COLUMNS, PER_AREA, SLOPED
+from ._nodal import Nodal
 from ._workspace import Workspace
 
 Source = Callable[[Any, Any, Any, Any], Any]
@@ -28,8 +29,10 @@ class Engine(Protocol):
     def attach(self, grid: SierpinskiGrid) -> None:
         """Prepares for the workspace's present grid."""
 
-    def stage(self, state: np.ndarray, time: float, dt: float, keep: float) -> np.ndarray:
-        """An Euler step from the state that was settled last, blended with `keep` of the solution.
+    def stage(
+        self, state: np.ndarray, time: float, dt: float, base: np.ndarray, keep: float
+    ) -> np.ndarray:
+        """An Euler step from the state that was settled last, blended with `keep` of `base`.
 
         Returns this rank's inflows in m³/s, in parts that do not depend on the partition.
         """
@@ -61,10 +64,11 @@ class KernelEngine:
     def attach(self, grid: SierpinskiGrid) -> None:
         pass
 
-    def stage(self, state: np.ndarray, time: float, dt: float, keep: float) -> np.ndarray:
+    def stage(
+        self, state: np.ndarray, time: float, dt: float, base: np.ndarray, keep: float
+    ) -> np.ndarray:
         work = self._work
-        blend = work.state, keep, _dither(time)
-        work.call("stage", state, dt, *blend, work.trial, self._rusanov)
+        work.call("stage", state, dt, base, keep, _dither(time), work.trial, self._rusanov)
         return work.outside[:, INFLOW].copy()
 
     def rub(self, manning: np.ndarray, dt: float) -> None:
@@ -78,49 +82,59 @@ class FormEngine:
         self._work, self._flux, self._source = work, flux, source
         self.has_source = source is not None
         self._time, self._dt, self._gravity = map(fd.Constant, (0.0, 0.0, work.gravity))
+        self._coriolis = fd.Constant(work.earth.coriolis_parameter)
+        self._metres = fd.Constant(work.earth.metres) if work.earth.lonlat else None
 
     def attach(self, grid: SierpinskiGrid) -> None:
-        mesh, degree = grid.mesh, self._work.degree
+        mesh, work, degree = grid.mesh, self._work, self._work.degree
 
         def function(family: str, degree: int, components: int) -> fd.Function:
             return fd.Function(fd.VectorFunctionSpace(mesh, family, degree, dim=components))
 
-        self._numbering = numbering_of(grid)
-        self._corners, self._shore = function("DG", degree, 4), function("DG", 0, 4)
+        self._numbering, self._nodal = numbering_of(grid), Nodal(grid, work.basis)
+        self._nodes, self._discharge = self._nodal.function(4), self._nodal.function(2)
+        self._shore = function("DG", 0, 4)
         self._outside = function("HDiv Trace", 0, OUTSIDE_COLUMNS)
         self._means = function("DG", 0, 4)
         self._factor = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
 
-        depth, bed, u, v = self._corners
+        depth, bed, u, v = self._nodes
         fraction, bank, *mean = self._shore
         water = _forms.Water(depth, bed, fd.as_vector([u, v]), fraction, bank, fd.as_vector(mean))
         test = fd.TestFunction(fd.VectorFunctionSpace(mesh, "DG", degree, dim=3))
-        scheme = _forms.Scheme(self._gravity, self._flux, degree)
+        scheme = _forms.Scheme(mesh, self._gravity, self._flux, degree, self._metres)
         self._rate = scheme.inner_terms(water, test)
+        if work.variant.turns:
+            self._rate += scheme.turning(water, self._discharge, self._coriolis, self._dt, test)
         self._exchange = scheme.boundary_terms(water, self._outside, test)
         if self._source is not None:
             position = fd.SpatialCoordinate(mesh)
             terms = self._source(water.fraction * depth, water.velocity, position, self._time)
-            self._exchange += fd.inner(fd.as_vector(terms), test) * fd.dx(degree=2 * degree + 2)
+            gain = scheme.area * fd.inner(fd.as_vector(terms), test)
+            self._exchange += gain * fd.dx(degree=2 * degree + 2)
         depth, qx, qy, manning = self._means
         self._friction = scheme.friction_factor(depth, fd.as_vector([qx, qy]), manning, self._dt)
 
-    def stage(self, state: np.ndarray, time: float, dt: float, keep: float) -> np.ndarray:
+    def stage(
+        self, state: np.ndarray, time: float, dt: float, base: np.ndarray, keep: float
+    ) -> np.ndarray:
         work, numbering, forest = self._work, self._numbering, self._work.forest
         outside = np.zeros((3 * work.cells, OUTSIDE_COLUMNS))
         outside[forest.edge_sides[forest.boundary_edges, 0]] = work.outside
         numbering.write(self._outside, outside.reshape(work.cells, 3, OUTSIDE_COLUMNS))
-        numbering.write(self._corners, work.corner_values().T)
+        self._nodal.write(self._nodes, work.node_values())
+        if work.variant.turns:
+            discharge = work.basis.at_nodes(work.planes(state)[1:].swapaxes(0, 1))
+            self._nodal.write(self._discharge, discharge.swapaxes(0, 1))
         numbering.write(self._shore, work.wetness[_SHORE_ROWS, None, : work.cells].T)
         self._time.assign(time)
+        self._dt.assign(dt)
 
-        exchange = numbering.read(fd.assemble(self._exchange)).T
-        moments = numbering.read(fd.assemble(self._rate)).T + exchange
-        total = moments.sum(axis=1, keepdims=True)
-        sloped = work.wetness[SLOPED, : work.cells]
-        # The inverse of the mass matrix, for a mean and two tilts.
-        rate = np.hstack([total, sloped * (12 * moments[:, :-1] - 4 * total)])
-        start, step = work.planes(work.state), dt * work.shape[PER_AREA, : work.cells]
+        exchange = self._nodal.moments(self._exchange)
+        moments = self._nodal.moments(self._rate) + exchange
+        rate = np.einsum("nm,qnc->qmc", work.basis.duals(work.basis.nodes), moments)
+        rate[:, 1:] *= work.wetness[SLOPED, : work.cells]
+        start, step = work.planes(base), dt * work.shape[PER_AREA, : work.cells]
         change = (1 - keep) * ((work.planes(state) - start) + step * rate)
         flows = np.abs(start[1:, 0]).sum(axis=0) > 1e-10 * start[0, 0]
         change[0, 0] += _dither(time) * flows * np.spacing(start[0, 0])

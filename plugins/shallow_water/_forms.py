@@ -3,7 +3,7 @@
 For depth h, velocity u and bed b:
 
     dh/dt    + div(h u)     = 0
-    d(hu)/dt + div(h u u^T) = -g h grad(h + b) - g n^2 |u| u / h^(1/3)
+    d(hu)/dt + div(h u u^T) = -g h grad(h + b) - g n^2 |u| u / h^(1/3) + spin h (v, -u)
 
 Advection is integrated by parts and pressure is not, so every term vanishes by itself in a lake at
 rest. Test functions have three components: water, and momentum along x and y.
@@ -11,13 +11,26 @@ rest. Test functions have three components: water, and momentum along x and y.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 import ufl
 from ufl import as_vector, conditional, dot, grad, inner, max_value, min_value, sqrt
 
-from ._layout import KIND, LEVEL, OPEN, STARTS_DRY, STILL, STILL_U, STILL_V, THIN, WALL, WAVE
+from ._layout import (
+    DISCHARGE,
+    KIND,
+    LEVEL,
+    OPEN,
+    STARTS_DRY,
+    STILL,
+    STILL_U,
+    STILL_V,
+    THIN,
+    WALL,
+    WAVE,
+)
 
 Expression = Any
 
@@ -43,35 +56,79 @@ class Water:
 
 @dataclass(frozen=True)
 class Scheme:
-    """Discontinuous Galerkin of a degree, with the "hll" or "rusanov" flux."""
+    """Discontinuous Galerkin of a degree, with the "hll", "hllc" or "rusanov" flux."""
 
+    mesh: Any
     gravity: Expression  # m/s²
     flux: str
     degree: int
+    metres: Expression | None  # in a degree of latitude; None in the plane
+
+    @property
+    def area(self) -> Expression:
+        """In m², for each unit of the mesh's."""
+        return 1 if self.metres is None else self.metres**2 * ufl.cos(self._latitude)
 
     def inner_terms(self, water: Water, test: Expression) -> ufl.Form:
         """The state's rate of change, tested, from the cells and the edges between them."""
-        h, u = water.depth, water.velocity
-        normal = ufl.FacetNormal(test.ufl_function_space().mesh())
+        h, u, (normal, length) = water.depth, water.velocity, self._edges()
         left, right = self.edge_gains(water.on("+"), water.on("-"), normal("+"))
-        form = (inner(left, test("+")) + inner(right, test("-"))) * ufl.dS(degree=2 * self.degree)
+        gain = length("+") * (inner(left, test("+")) + inner(right, test("-")))
+        form = gain * ufl.dS(degree=2 * self.degree)
         if self.degree:
             advection = ufl.outer(h * as_vector([1, u[0], u[1]]), u)
-            push = -self.gravity * h * grad(h + water.bed)
-            terms = inner(advection, grad(test)) + dot(push, as_vector([test[1], test[2]]))
-            form += terms * ufl.dx(degree=2 * self.degree)
+            push = -self.gravity * h * self._times_area(grad(h + water.bed))
+            terms = inner(advection, self._times_area(grad(test)))
+            form += (terms + dot(push, as_vector([test[1], test[2]]))) * ufl.dx(
+                degree=2 * self.degree
+            )
         return form
 
+    def turning(
+        self, water: Water, discharge: Expression, f: Expression, dt: Expression, test: Expression
+    ) -> ufl.Form:
+        """The Coriolis force and the sphere's curvature; stage.c gives the reason for `dt`."""
+        spin = f
+        if self.metres is not None:
+            curvature = ufl.tan(self._latitude) * math.radians(1) / self.metres
+            spin = f * ufl.sin(self._latitude) + water.velocity[0] * curvature
+        rate = -spin * ufl.perp(discharge)
+        if not self.degree:
+            rate -= dt / 2 * spin**2 * discharge
+        return self.area * dot(rate, as_vector([test[1], test[2]])) * ufl.dx(degree=2 * self.degree)
+
     def boundary_terms(self, water: Water, outside: Expression, test: Expression) -> ufl.Form:
-        """The same from the boundary. `outside` has the columns that layout.h names."""
-        normal, u = ufl.FacetNormal(test.ufl_function_space().mesh()), water.velocity
+        """As `inner_terms`, from the boundary. `outside` has the columns that layout.h names."""
+        (normal, length), u, flow = self._edges(), water.velocity, outside[WAVE]
         mirrored = replace(water, velocity=u - 2 * dot(u, normal) * normal)
-        at_wall = self.edge_gains(water, mirrored, normal)[0]
-        at_sea = self.edge_gains(water, self.beyond(water, outside, normal), normal)[0]
-        gain = conditional(
-            ufl.eq(outside[KIND], WALL), as_vector([0, at_wall[1], at_wall[2]]), at_sea
+        wall, river, gain = (
+            self.edge_gains(water, other, normal)[0]
+            for other in (
+                mirrored,
+                self.river(water, flow, normal),
+                self.beyond(water, outside, normal),
+            )
         )
-        return inner(gain, test) * ufl.ds(degree=2 * self.degree)
+        for kind, given, found in ((WALL, 0, wall), (DISCHARGE, flow, river)):
+            exact = as_vector([given, found[1], found[2]])
+            gain = conditional(ufl.eq(outside[KIND], kind), exact, gain)
+        return length * inner(gain, test) * ufl.ds(degree=2 * self.degree)
+
+    @property
+    def _latitude(self) -> Expression:
+        return math.radians(1) * ufl.SpatialCoordinate(self.mesh)[1]
+
+    def _times_area(self, gradient: Expression) -> Expression:
+        """A gradient by the mesh's coordinates as one by metres, times `area`."""
+        if self.metres is None:
+            return gradient
+        return self.metres * dot(gradient, ufl.diag(as_vector([1, ufl.cos(self._latitude)])))
+
+    def _edges(self) -> tuple[Expression, Expression]:
+        """The unit normal, and the metres in each unit of the mesh's length."""
+        normal = self._times_area(ufl.FacetNormal(self.mesh))
+        length = ufl.as_ufl(1.0) if self.metres is None else sqrt(dot(normal, normal))
+        return normal / length, length
 
     def beyond(self, inside: Water, outside: Expression, normal: Expression) -> Water:
         """The water just beyond a side that is no wall; boundary.c gives the reasons."""
@@ -88,6 +145,14 @@ class Scheme:
         outwards = max_value(invariant - 2 * sqrt(g * depth), min_value(at_start, -sqrt(g * depth)))
         slip = inside.mean_velocity - dot(inside.mean_velocity, normal) * normal
         return replace(inside, depth=depth, velocity=outwards * normal + slip, fraction=1.0)
+
+    def river(self, inside: Water, flow: Expression, normal: Expression) -> Water:
+        """The same for a river that brings `flow`, in m²/s."""
+        depth = max_value(inside.depth, (flow**2 / self.gravity) ** (1 / 3))
+        inwards = flow / max_value(depth, 1e-150)
+        mirrored = 2 * inwards + dot(inside.velocity, normal)
+        velocity = -conditional(depth > inside.depth, inwards, mirrored) * normal
+        return replace(inside, depth=depth, velocity=velocity, fraction=1.0)
 
     def edge_gains(self, left: Water, right: Water, normal: Expression) -> list[Expression]:
         """What each side gains per length of edge.
@@ -121,6 +186,11 @@ class Scheme:
         carried = wl * hl * (ul + leftwards) * as_vector([1, *left.velocity])
         carried += wr * hr * (ur - rightwards) * as_vector([1, *right.velocity])
         pressure = g / 2 * (hr - hl) * (hr + hl) * as_vector([0, *normal])
+        if self.flux == "hllc":
+            along = ufl.perp(normal)
+            upwind = conditional(carried[0] > 0, left.velocity, right.velocity)
+            excess = dot(as_vector([carried[1], carried[2]]) - carried[0] * upwind, along)
+            carried -= excess * as_vector([0, *along])
         return [-carried - wr * pressure, carried - wl * pressure]
 
     def friction_factor(

@@ -12,11 +12,13 @@ from ._workspace import Workspace
 # The tolerance, over amplitude and over the square root of the finest cell's size relative to
 # the domain. With that root, a smooth wave takes about as many cells as a bore at the finest
 # level does, and results converge as the finest level rises.
-_TOLERANCE = {0: 0.35, 1: 3.0}
+_TOLERANCE = (0.35, 3.0, 6.0, 9.0)
 _LOOSEST = 0.2  # on very coarse grids, more would let a whole wave pass unseen
 _MEMORY = 0.25  # the amplitude does not fall below this share of its peak
 _FILM = 0.02  # of the tolerance: shallower water is not worth following
 _RING = 0.7  # the width of a ring of cells, in shorter sides of a cell
+
+Limits = tuple[np.ndarray, ...]  # each cell's least and greatest level
 
 
 class Indicator:
@@ -31,7 +33,7 @@ class Indicator:
         self._relative = factor * min(_TOLERANCE[work.degree] * math.sqrt(finest), _LOOSEST)
         # Activity itself reaches one ring beyond a front.
         self._rings = min(max(1, math.floor(travel / _RING)), 1000)
-        self.rounds = max(1, min(math.ceil(travel / _RING), levels[1] - levels[0]))
+        self.rounds = max(1, math.ceil(travel / _RING))
         self.peak = 0.0  # the greatest amplitude so far
 
     def note(self, amplitude: float) -> None:
@@ -47,27 +49,41 @@ class Indicator:
         extremes = [surface[wet].max(initial=-np.inf), -surface[active].min(initial=np.inf)]
         self.note(min(float(work.forest.team.max(extremes).sum()), work.report.greatest_depth))
 
-    def marks(self, waves: np.ndarray) -> np.ndarray:
-        """Marks for one round of adaptation. `waves` is as `Boundaries.waves` gives it."""
+    def marks(self, waves: np.ndarray, limits: Limits | None) -> np.ndarray:
+        """Marks for one round of adaptation. `waves` is as `Boundaries.waves` gives it.
+
+        Without `limits`, the run's own levels hold everywhere.
+        """
         work, tolerance = self._work, self._tolerance()
         activity = self._activity(waves, _FILM * tolerance)
         wanted, spread = np.empty(work.cells, np.uint8), np.zeros(len(work.forest.points), np.uint8)
-        work.call("want_levels", activity, tolerance, *self._levels, wanted)
+        highest = limits[1] if limits else np.full(work.cells, self._levels[1], np.uint8)
+        work.call(
+            "want_levels", activity, tolerance, 0 if limits else self._levels[0], highest, wanted
+        )
         for _ in range(self._rings):
             work.call("levels_to_vertices", wanted, spread)
             work.forest.shared_vertices.maximise(spread)
             work.call("levels_from_vertices", spread, wanted)
-        return (wanted - work.forest.level).view(np.int8)
+        level = work.forest.level
+        if limits:
+            wanted = np.clip(wanted, *limits)
+            capped = np.flatnonzero((level > highest) & (activity > tolerance))
+            held = capped[self._has_emerged(capped)]
+            wanted[held] = level[held]
+        return (wanted - level).view(np.int8)
 
     def holds_water_back(self, waves: np.ndarray) -> np.ndarray:
         """The shore cells that must not merge.
 
         A cell has one surface, so merging these would pour water over a dam or a bank.
         """
-        work, tolerance = self._work, self._tolerance()
-        depth, ground = work.state[0, : work.cells], work.ground[:, : work.cells]
-        emerged = (depth <= THIN) | (depth + ground[0] < ground[HIGH])
-        return emerged & (self._activity(waves, _FILM * tolerance) > tolerance)
+        tolerance, cells = self._tolerance(), slice(self._work.cells)
+        return self._has_emerged(cells) & (self._activity(waves, _FILM * tolerance) > tolerance)
+
+    def _has_emerged(self, cells: np.ndarray | slice) -> np.ndarray:
+        depth, ground = self._work.state[0, cells], self._work.ground
+        return (depth <= THIN) | (depth + ground[0, cells] < ground[HIGH, cells])
 
     def _noise(self) -> float:
         """Well above what rounding does to a level surface."""

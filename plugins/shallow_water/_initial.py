@@ -9,7 +9,6 @@ import numpy as np
 
 from samoa_fd.toolkit import Field, Forest
 
-from . import _planes
 from ._layout import HIGH
 from ._workspace import Workspace
 
@@ -34,8 +33,10 @@ class InitialWater:
         return team.nth_smallest(heights, (team.sum(len(heights)) - 1) // 2)
 
     def pour(self, work: Workspace) -> None:
-        """Writes the state on the workspace's grid, and settles it."""
-        forest, planes = work.forest, work.planes(work.state)
+        """Writes the state on the workspace's grid, lifts it with the bed, and settles it."""
+        forest, planes, bed = work.forest, work.planes(work.state), work.bed
+        if bed.motion.fields:
+            work.call("lay_ground", bed.resting)
         pool, ceiling = np.empty(work.cells), np.empty(work.cells)
         velocity = np.empty((2, work.cells))
         with forest.team.together():
@@ -54,10 +55,13 @@ class InitialWater:
 
         # Level water takes its volume from the bed's own tree, and is then exactly at rest.
         level, depth = ~np.isnan(pool), np.empty(work.cells)
-        work.call("flood", np.where(level, pool - work.bed.datum, -np.inf), depth)
+        work.call("flood", bed.resting, np.where(level, pool - bed.datum, -np.inf), depth)
         planes[0, 0, level], planes[0, 1:, level] = depth[level], 0.0
         planes[1:, 0] = planes[0, 0] * velocity
-        work.report = work.settle(work.state)
+        if bed.motion.fields:
+            work.follow_bed()
+        else:
+            work.report = work.settle(work.state)
 
     def _sample(self, work: Workspace, chunk: slice) -> tuple[np.ndarray, ...]:
         """For some cells: planes, mean velocity, `pool` and `ceiling`.
@@ -65,25 +69,26 @@ class InitialWater:
         `pool` is the height of a surface that is level, and otherwise NaN. `ceiling` is the lowest
         given surface in any other cell that is dry at every sample, and otherwise NaN.
         """
-        points = _planes.sample_points(work.forest.corners(chunk))
-        surface, bed = self.surface(points), work.bed.elevation(points)
+        basis = work.basis
+        points = basis.sample_points(work.forest.corners(chunk))
+        surface, bed = self.surface(points), work.bed.at_rest(points)
         depth = np.maximum(surface - bed, 0.0)
         wet = depth > 0
         top = np.where(wet, surface, -np.inf).max(axis=0)
         unevenness = np.abs(np.maximum(top, bed) - np.maximum(surface, bed)).max(axis=0)
         level = wet.any(axis=0) & (unevenness <= _ROUNDING * np.abs(surface).max(axis=0))
 
-        water = _planes.project(surface - work.bed.datum)
+        water = basis.project(surface - work.bed.datum)
         covered = wet.all(axis=0) & (water[0] >= work.ground[HIGH, chunk])
-        mean_depth = _planes.mean(depth)
+        mean_depth = basis.mean(depth)
         water[0] = np.where(covered, np.maximum(water[0] - work.ground[0, chunk], 0), mean_depth)
         water[1:, ~covered] = 0.0
         weights = np.where(wet.any(axis=0), depth, 1.0)
         flows = [component(points) for component in self.velocity]
         uniform = (surface == surface[0]).all(axis=0)
         return (
-            np.stack([water, *(_planes.project(depth * flow) for flow in flows)])[:, : work.modes],
-            np.stack([_planes.mean(weights * f) / _planes.mean(weights) for f in flows]),
+            np.stack([water, *(basis.project(depth * flow) for flow in flows)]),
+            np.stack([basis.mean(weights * f) / basis.mean(weights) for f in flows]),
             np.where(uniform, surface[0], np.where(level, top, np.nan)),
             np.where(wet.any(axis=0) | uniform, np.nan, surface.min(axis=0)),
         )

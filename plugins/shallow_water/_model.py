@@ -3,34 +3,42 @@
 from __future__ import annotations
 
 import math
-import numbers
-from collections.abc import Callable, Mapping, Sequence
+import os
+from collections.abc import Mapping, Sequence
 from fractions import Fraction
+from pathlib import Path
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 
 from samoa_fd import InputError, SierpinskiGrid, toolkit
-from samoa_fd.toolkit import Field, FieldLike, Forest, as_field
+from samoa_fd.toolkit import Field, FieldLike, Forest, Region, Subfault, as_field, within
 
 from . import _output
+from ._adapter import Adapter, first_look
 from ._bed import Bed
 from ._boundaries import Boundaries
+from ._earth import RADIUS, Earth
 from ._engines import Engine, FormEngine, KernelEngine, Source
+from ._hazard import Hazard, Lattice
 from ._indicator import Indicator
+from ._inflows import Rain
 from ._initial import InitialWater
-from ._layout import THIN
+from ._layout import THIN, Variant
 from ._levels import choose_levels
+from ._motion import Motion
+from ._nodal import Nodal
+from ._regions import Regions
 from ._stepping import COURANT, Stepper
 from ._workspace import Workspace
 
-_ADAPT_EVERY = {0: 5, 1: 10}  # steps in which a wave crosses a little more than one cell
-# Measured, in steps of a wet cell: a step of a dry one, and a round of adaptation of either.
-_DRY_COST, _ADAPTING_COST = 0.5, {0: 4.5, 1: 1.0}
+FLUXES, ENGINES = ("hll", "hllc", "rusanov"), ("kernel", "ufl")
+
+_ADAPT_EVERY = (5, 10, 8, 5)  # by degree: steps in which a wave crosses a little more than one cell
+# In steps of a wet cell: a step of a dry one, and a round of adaptation of either.
+_DRY_COST, _ADAPTING_COST = 0.5, (4.5, 1.0, 0.25, 0.1)
 _INRADIUS = 1 / (4 + 2 * math.sqrt(2))  # area over perimeter of half a unit square
-_UNEVEN = 0.1  # the imbalance that is put up with while the first grid grows
-_FIRST_LOOK_CELLS = 2**16  # the initial data are searched for waves this finely
 
 
 class ShallowWater(toolkit.Simulation):
@@ -40,7 +48,8 @@ class ShallowWater(toolkit.Simulation):
     `boundaries` maps ids to "wall" (the default), "open", or a field that is the incoming surface.
     That surface is imposed; with `absorbing`, outgoing waves add to it and leave.
     `source(depth, velocity, x, t)` gives UFL terms that are added to the rates of depth and of the
-    two discharges; it needs `engine="ufl"`. docs/shallow-water.md has the rest.
+    two discharges; it needs `engine="ufl"`. docs/shallow-water.md and docs/tsunamis.md have the
+    rest.
     """
 
     main_field = "surface (m)"
@@ -59,6 +68,14 @@ class ShallowWater(toolkit.Simulation):
         gravity: float = 9.81,
         boundaries: Mapping[int, FieldLike] | None = None,
         absorbing: bool = False,
+        discharge: Mapping[int, FieldLike] | None = None,
+        rain: FieldLike | None = None,
+        lonlat: bool = False,
+        radius: float = RADIUS,
+        coriolis: bool = False,
+        latitude: float | None = None,
+        fault: Sequence[Subfault] | str | os.PathLike[str] | None = None,
+        displacement: FieldLike | None = None,
         source: Source | None = None,
         degree: int = 1,
         flux: str = "hll",
@@ -68,44 +85,82 @@ class ShallowWater(toolkit.Simulation):
         max_level: int | None = None,
         adapt_every: int | None = None,
         tolerance: float = 1.0,
+        regions: Sequence[Region] | str | os.PathLike[str] = (),
         runup_box: Sequence[float] | None = None,
         runup_depth: float = 1e-3,
+        hazard: bool | None = None,
+        hazard_box: Sequence[float] | None = None,
+        hazard_pixel: float | None = None,
+        arrival_height: float = 0.01,
+        crs: str | None = None,
         synchronisation: str = toolkit.Exchange.DEFAULT,
     ) -> None:
-        forest = toolkit.forest_of(grid)
-        degree = toolkit.whole("degree", degree, 0, 1)
-        _check_positive(gravity=gravity, cfl=cfl, tolerance=tolerance, runup_depth=runup_depth)
+        forest, degree = toolkit.forest_of(grid), toolkit.whole("`degree`", degree, 0, 3)
+        gravity = within("gravity", gravity, 0, open=True)
+        tolerance = within("tolerance", tolerance, 0, open=True)
+        runup_depth = within("runup_depth", runup_depth, 0, open=True)
         _check_method(flux, engine, cfl, source)
         every = _ADAPT_EVERY[degree] if adapt_every is None else adapt_every
         super().__init__(grid, toolkit.whole("adapt_every", every, 0))
+        earth, roots = Earth(bool(lonlat), radius, bool(coriolis), latitude), forest.roots
+        earth.check_domain(roots.box)
+        variant = Variant(degree, earth.lonlat, earth.lonlat or earth.coriolis, flux == "hllc")
 
-        def field(given: FieldLike, name: str) -> Field:
-            return as_field(given, name).over(forest.roots)
+        def field(given: FieldLike, name: str, **options: Any) -> Field:
+            return as_field(given, name).over(roots, lonlat=earth.lonlat, **options)
 
-        bed = _steady(as_field(bed, "bed").over(forest.roots, bed_fill, "bed_fill"))
-        self._manning_field = _steady(field(manning, "manning"))
-        velocity = field(velocity_x, "velocity_x"), field(velocity_y, "velocity_y")
-        initial = InitialWater(field(surface, "surface"), velocity)
-        self._boundaries = Boundaries(forest, boundaries or {}, initial, absorbing)
+        with forest.team.together():
+            bed = _steady(field(bed, "bed", fill=bed_fill, fill_name="bed_fill"))
+            if bed_is_depth and bed.says_which_way_is_up:
+                raise bed.error("its file says which way is up; leave out `bed_is_depth`")
+            self._manning_field = _steady(field(manning, "manning"))
+            velocity = field(velocity_x, "velocity_x"), field(velocity_y, "velocity_y")
+            initial = InitialWater(field(surface, "surface"), velocity)
+            sides = boundaries or {}, discharge or {}
+            self._boundaries = Boundaries(forest, *sides, field, initial, absorbing)
+            self._rain = None if rain is None else Rain(field(rain, "rain"))
+            lifts = [] if displacement is None else [displacement]
+            if fault is not None:
+                lifts.append(toolkit.fault_field(fault, "`fault`", lonlat, radius))
+            lifted = [field(each, "displacement", zero_outside=True) for each in lifts]
+            if isinstance(regions, str | os.PathLike):
+                regions = toolkit.read_regions(Path(regions))
         self._exact_inflow = Fraction(0)
-        self._records = _output.Records(runup_box, runup_depth)
+        runup = None if runup_box is None else earth.placed_box("runup_box", runup_box, roots.box)
+        self._records = _output.Records(runup, runup_depth)
         levels = choose_levels(forest, min_level, max_level, bed, degree, bool(every))
         self.min_level, self.max_level = levels
+        limits = Regions(regions, levels, forest, earth.lonlat)
 
-        forest = self._first_look(forest)
-        ground = Bed(bed, bed_is_depth)
-        ground.build(forest, initial.datum(forest, ground.elevation), degree, *levels)
-        work = self._work = Workspace(forest, ground, degree, float(gravity), synchronisation)
+        forest = first_look(forest, levels)
+        ground = Bed(bed, bed_is_depth, Motion(lifted, forest), variant)
+        datum = initial.datum(forest, ground.at_rest)
+        ground.build(forest, datum, (self.min_level, limits.deepest), limits.ceiling)
+        work = self._work = Workspace(forest, ground, variant, earth, gravity, synchronisation)
         self._engine: Engine = (
             KernelEngine(work, flux) if engine == "kernel" else FormEngine(work, flux, source)
         )
-        self._stepper = Stepper(work, self._engine, self._boundaries, cfl)
+        self._stepper = Stepper(work, self._engine, self._boundaries, self._rain, cfl)
         travel = (every or _ADAPT_EVERY[degree]) * cfl * COURANT[degree] * _INRADIUS
         self._indicator = Indicator(work, levels, tolerance, travel)
-        self._fit_grid_to(initial)
+        self._adapter = Adapter(
+            work, self._stepper, self._boundaries, limits, self._indicator, every
+        )
+        self._adapter.fit_to(initial)
+
+        self._hazard = None
+        is_asked_for = hazard_box is not None or hazard_pixel is not None or crs is not None
+        if (lonlat or lifts or is_asked_for) if hazard is None else hazard:
+            box = roots.box if hazard_box is None else hazard_box
+            box = earth.box_within("hazard_box", box, roots.box)
+            finest = np.abs(roots.signed_areas).min() / 2**limits.deepest
+            crs = crs or ("EPSG:4326" if lonlat else bed.crs)
+            lattice = Lattice.over(box, hazard_pixel, finest, crs)
+            self._hazard = Hazard(work, lattice, initial.surface, runup_depth, arrival_height)
+        self._adapter.hazard = self._hazard
         self._attach()
-        self._engine.stage(work.state, 0.0, 0.0, 0.0)  # so that compiling counts as set-up
-        self._records.update(work)
+        self._engine.stage(work.state, 0.0, 0.0, work.state, 0.0)  # so compiling counts as set-up
+        self._record()
 
     @property
     def min_depth(self) -> float:
@@ -141,7 +196,7 @@ class ShallowWater(toolkit.Simulation):
     def mass(self) -> float:
         """The volume of water in m³."""
         work = self._work
-        return work.forest.team.total(work.state[0, : work.cells] * work.forest.areas())
+        return work.forest.team.total(work.state[0, : work.cells] * work.areas())
 
     def adapt(self, marks: fd.Function | None = None) -> None:
         """Adapts to the flow, or by marks as `SierpinskiGrid.adapted` takes them.
@@ -152,11 +207,10 @@ class ShallowWater(toolkit.Simulation):
         try:
             if marks is not None:
                 levels = self.min_level, self.max_level
-                self._follow(toolkit.target_levels(self.grid, marks, *levels))
-            elif self.min_level < self.max_level:
-                for later in range(self._indicator.rounds):
-                    if self._round(self._wanted(refine_only=later > 0)) is None:
-                        break
+                target = toolkit.target_levels(self.grid, marks, *levels)
+                self._adapter.follow_marks(target, self.time)
+            else:
+                self._adapter.follow_flow(self.time)
         finally:  # a round that is refused leaves those before it in force
             if self._work.forest is not before:
                 self._attach()
@@ -165,14 +219,23 @@ class ShallowWater(toolkit.Simulation):
         self.time, inflow = self._stepper.step(self.time, until, self._manning)
         self._exact_inflow += Fraction(inflow)  # a float would drop a steady flow's small change
         self.inflow = float(self._exact_inflow)
+        if self._work.bed.is_moving:
+            self._move_bed()
         self._indicator.note(self._work.report.amplitude)
-        self._records.update(self._work)
+        self._record()
 
     def values_at(self, points: np.ndarray, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return _output.surface_at(self._work, points, cells, weights)
 
+    def placed(self, points: np.ndarray) -> np.ndarray:
+        return self._work.earth.placed(points, self._work.forest.roots.box)
+
     def snapshot(self) -> Mapping[str, np.ndarray]:
-        return _output.fields(self._work)
+        return {name: each.T[:, :3] for name, each in _output.fields(self._work).items()}
+
+    def maps(self) -> Mapping[str, toolkit.Map]:
+        """With `hazard`: max_depth, max_surface, max_speed, arrival_time and inundation."""
+        return self._hazard.maps() if self._hazard else {}
 
     def picture(self) -> toolkit.Picture:
         return _output.picture(self._work, self.main_field)
@@ -181,7 +244,7 @@ class ShallowWater(toolkit.Simulation):
         return {"min_depth": self.min_depth, "max_speed": self.max_speed, "runup": self.runup}
 
     def cell_costs(self) -> np.ndarray:
-        work, adapts = self._work, self.adapt_every and self.min_level < self.max_level
+        work, adapts = self._work, self.adapt_every and self._adapter.span
         upkeep = _ADAPTING_COST[work.degree] / self.adapt_every if adapts else 0.0
         dry = (_DRY_COST + upkeep) / (1 + upkeep)
         return np.where(work.state[0, : work.cells] > THIN, 1.0, dry)
@@ -193,14 +256,33 @@ class ShallowWater(toolkit.Simulation):
             "datum": work.bed.datum,
             "peak": self._indicator.peak,
             "exact_inflow": str(self._exact_inflow),
+            "bed_time": work.bed.time,
+            "metres": work.earth.metres,
+            "hazard": self._hazard and self._hazard.kind,
         }
-        bed = work.ground[0, : work.cells] + work.bed.datum
-        return toolkit.State(work.arrays() | {"bed": bed}, scalars | self.summary())
+        arrays = work.arrays() | {"bed": work.ground[0, : work.cells] + work.bed.datum}
+        arrays |= {"hazard": self._hazard.seen} if self._hazard else {}
+        return toolkit.State(arrays, scalars | self.summary())
+
+    def export_arrays(self) -> Mapping[str, np.ndarray]:
+        return {"hazard": self._work.forest.team.max(self._hazard.pixels)} if self._hazard else {}
+
+    def import_arrays(self, arrays: Mapping[str, np.ndarray]) -> None:
+        if self._hazard:
+            self._hazard.pixels[...] = arrays["hazard"]
 
     def import_state(self, grid: SierpinskiGrid, state: toolkit.State) -> None:
         work, forest, scalars = self._work, toolkit.forest_of(grid), state.scalars
         if scalars["degree"] != work.degree:
             raise InputError(f"it has degree {scalars['degree']}, not {work.degree}; keep that")
+        if scalars.get("metres", 1.0) != work.earth.metres:
+            raise InputError("it has another sphere, or one of the two has none; keep that")
+        if self._hazard and scalars.get("hazard") != self._hazard.kind:
+            raise InputError("it has other hazard maps than this run, or none; keep their options")
+        if (time := scalars.get("bed_time", 0.0)) != work.bed.time and work.bed.motion.fields:
+            work.bed.move(time)
+            if self._hazard:
+                self._hazard.follow_bed()
         arrays, datum = dict(state.arrays), work.bed.datum
         if scalars["datum"] != datum:  # from which the pools' surfaces count
             arrays["pool"] = np.zeros_like(arrays["pool"])
@@ -208,69 +290,34 @@ class ShallowWater(toolkit.Simulation):
         miss = np.abs(work.ground[0, : work.cells] + datum - arrays["bed"]).max(initial=0)
         if (miss := forest.team.max(miss)) > 1e-9 * (1 + abs(datum) + work.report.greatest_depth):
             raise InputError(
-                f"its bed differs from this run's by up to {miss:.3g} m; keep the bed, and the "
-                "least and greatest level, which decide how it is sampled"
+                f"its bed differs from this run's by up to {miss:.3g} m; keep the bed and its "
+                "motion, and the levels and regions, which decide how it is sampled"
             )
         self._indicator.peak = scalars["peak"]
         self._exact_inflow = Fraction(scalars["exact_inflow"])
         for name in self.summary():
             setattr(self._records, name, scalars[name])
+        if self._hazard:
+            self._hazard.take_up(arrays["hazard"])
         self.grid = grid
         self._boundaries.attach(work)
         self._attach()
 
     def _function(self, name: str) -> fd.Function:
-        return toolkit.function_on(self.grid, self.snapshot()[name], name)
+        nodal, values = Nodal(self.grid, self._work.basis), _output.fields(self._work)[name]
+        return nodal.write(nodal.function(2 * (values.ndim - 2), name), values)
 
-    def _first_look(self, forest: Forest) -> Forest:
-        """A grid fine enough to show what is in the initial data."""
-        areas = np.abs(forest.roots.signed_areas)
-        fine = np.log2(areas / areas.sum() * _FIRST_LOOK_CELLS).round()[forest.root]
-        target = np.clip(np.maximum(fine, forest.level), self.min_level, self.max_level)
-        return forest.with_levels(target.astype(np.int64))
+    def _record(self) -> None:
+        self._records.update(self._work)
+        if self._hazard:
+            self._hazard.watch(self.time)
 
-    def _fit_grid_to(self, initial: InitialWater) -> None:
-        """Refines, going back to the initial data each time, and then coarsens."""
-        work, rounds = self._work, self.max_level - self.min_level
-        for remaining in range(rounds, -1, -1):
-            initial.pour(work)
-            if work.report.faults:
-                raise InputError("the initial depth or velocity is too large to compute with")
-            self._boundaries.attach(work)
-            self._indicator.note(max(work.report.amplitude, self._boundaries.series_range()))
-            self._indicator.note_uneven_surface(self._waves())
-            if not (remaining and (change := work.forest.adaptation(self._wanted(True)))):
-                break
-            work.start_on(change.forest.balanced(threshold=_UNEVEN))
-        for _ in range(2 * rounds):
-            if self._round(np.minimum(self._wanted(False), 0)) is None:
-                break
-
-    def _waves(self) -> np.ndarray:
-        """The incoming waves up to the next adaptation."""
-        horizon = max(self.adapt_every, 1) * self._stepper.stable_step()
-        return self._boundaries.waves(self.time, self.time + horizon)
-
-    def _wanted(self, refine_only: bool) -> np.ndarray:
-        marks = self._indicator.marks(self._waves())
-        return np.maximum(marks, 0) if refine_only else marks
-
-    def _round(self, marks: np.ndarray) -> toolkit.Round | None:
-        """Adapts once, if that changes anything."""
-        if change := self._work.forest.adaptation(marks):
-            self._work.move_to(change)
-            self._boundaries.attach(self._work)
-        return change
-
-    def _follow(self, target: np.ndarray) -> None:
-        while True:
-            forest = self._work.forest
-            level = forest.level
-            held = self._indicator.holds_water_back(self._waves())
-            target = np.where(held, np.maximum(target, np.minimum(level, self.max_level)), target)
-            if (change := self._round((target - level).astype(np.int8))) is None:
-                return
-            target = np.maximum.reduceat(forest.carried(target, change.source), change.origin)
+    def _move_bed(self) -> None:
+        self._work.bed.move(self.time)
+        self._work.follow_bed()
+        if self._hazard:
+            self._hazard.close_records()
+            self._hazard.follow_bed()
 
     def _attach(self) -> None:
         """Brings all that depends on the grid up to date."""
@@ -280,6 +327,8 @@ class ShallowWater(toolkit.Simulation):
         self._manning = _manning_on(forest, self._manning_field)
         self._engine.attach(self.grid)
         self._records.attach(self._work)
+        if self._rain:
+            self._rain.attach(self._work)
 
 
 def _manning_on(forest: Forest, field: Field) -> np.ndarray | None:
@@ -301,18 +350,10 @@ def _steady(field: Field) -> Field:
     return field
 
 
-def _check_positive(**values: float) -> None:
-    for name, value in values.items():
-        if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
-            raise InputError(f"{name} must be a number above 0, not {value!r}")
-
-
-def _check_method(flux: str, engine: str, cfl: float, source: Callable[..., Any] | None) -> None:
-    if flux not in ("hll", "rusanov"):
-        raise InputError(f"flux must be 'hll' or 'rusanov', not {flux!r}")
-    if engine not in ("kernel", "ufl"):
-        raise InputError(f"engine must be 'kernel' or 'ufl', not {engine!r}")
+def _check_method(flux: str, engine: str, cfl: float, source: Source | None) -> None:
+    toolkit.one_of("flux", flux, FLUXES)
+    toolkit.one_of("engine", engine, ENGINES)
     if source is not None and engine != "ufl":
         raise InputError("a source is a UFL expression, so it needs engine='ufl'")
-    if cfl > 1:
-        raise InputError(f"cfl must be at most 1, the limit of stability, not {cfl}")
+    if within("cfl", cfl, 0, open=True) > 1:
+        raise InputError(f"`cfl` must be at most 1, the limit of stability, not {cfl}")

@@ -3,33 +3,31 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
-from samoa_fd import InputError
 from samoa_fd.toolkit import Picture
 
-from . import _planes
+from ._earth import Box
 from ._layout import FRACTION, SLOPED, SURFACE, THIN
 from ._workspace import Workspace
 
-_DRAWN_DEPTH = 1e-3  # of the greatest depth: thinner films are drawn as ground
+_DRAWN_DEPTH = (
+    1e-3  # of the greatest depth, or in an ocean of a metre: thinner films are drawn as ground
+)
 
 
 def fields(work: Workspace) -> dict[str, np.ndarray]:
-    """Corner values for degree 1, and means for degree 0."""
-    column, _, u, v = work.corner_values()
-    wetness = work.wetness[:, : work.cells]
-    water = work.planes(work.state)[0]
-    bed = _planes.at_corners(work.ground[: work.modes, : work.cells])
-    surface = _planes.at_corners(np.vstack([wetness[SURFACE], water[1:]]))
-    depth = np.where(wetness[SLOPED] > 0, column, water[0])
+    """Values (nodes, cells) at the basis's nodes; the velocity has its components first."""
+    column, _, u, v = work.node_values()
+    wetness, water = work.wetness[:, : work.cells], work.planes(work.state)[0]
+    bed = work.basis.at_nodes(work.ground[: work.modes, : work.cells])
+    surface = work.basis.at_nodes(np.vstack([wetness[SURFACE], water[1:]]))
     return {
-        "surface": np.where(water[0] > THIN, surface, bed).T + work.bed.datum,
-        "depth": depth.T,
-        "velocity": np.stack([u, v]).T,
-        "bed": bed.T + work.bed.datum,
+        "surface": np.where(water[0] > THIN, surface, bed) + work.bed.datum,
+        "depth": np.where(wetness[SLOPED] > 0, column, water[0]),
+        "velocity": np.stack([u, v]),
+        "bed": bed + work.bed.datum,
     }
 
 
@@ -38,8 +36,7 @@ def surface_at(
 ) -> np.ndarray:
     """The surface, or on dry ground the source's own bed, which no adaptation changes."""
     water = work.state[: work.modes, cells]
-    corners = _planes.at_corners(np.vstack([work.wetness[SURFACE, cells], water[1:]]))
-    surface = (corners.T * weights).sum(axis=1) if work.degree else corners[0]
+    surface = sum(water[1:] * work.basis.at(weights).T[1:], work.wetness[SURFACE, cells])
     flooded = np.where(water[0] > THIN, surface + work.bed.datum, -np.inf)
     return np.maximum(flooded, work.bed.elevation(points))
 
@@ -47,20 +44,25 @@ def surface_at(
 def picture(work: Workspace, label: str) -> Picture:
     """The surface, with the bed where it is mostly dry."""
     wetness, datum = work.wetness[:, : work.cells], work.bed.datum
-    deep = work.state[0, : work.cells] > max(THIN, _DRAWN_DEPTH * work.report.greatest_depth)
-    surface = np.where(deep & (wetness[FRACTION] > 0.5), wetness[SURFACE] + datum, np.nan)
-    return Picture(label, surface, ground=work.ground[0, : work.cells] + datum)
+    depth, ground = work.state[0, : work.cells], work.ground[0, : work.cells] + datum
+    is_ocean = work.earth.lonlat or bool(work.bed.motion.fields)
+    deep = depth > max(THIN, _DRAWN_DEPTH * (1 if is_ocean else work.report.greatest_depth))
+    drawn = deep & (wetness[FRACTION] > 0.5)
+    surface = np.where(drawn, wetness[SURFACE] + datum, np.nan)
+    if not is_ocean:
+        return Picture(label, surface, ground)
+    # A tsunami is far higher on a few coasts than at sea.
+    areas, total = work.areas()[drawn], work.forest.team.total
+    reach = 4 * math.sqrt(total(areas * wetness[SURFACE, drawn] ** 2) / (total(areas) or 1))
+    limits = datum - reach, datum + reach
+    return Picture(label, surface, ground, limits, "coolwarm", work.earth.lonlat)
 
 
 class Records:
     """Extremes over all steps."""
 
-    def __init__(self, box: Sequence[float] | None, runup_depth: float) -> None:
+    def __init__(self, box: Box | None, runup_depth: float) -> None:
         self._box = None if box is None else np.array(box, dtype=np.float64)
-        if self._box is not None and not (
-            self._box.shape == (4,) and (self._box[::2] < self._box[1::2]).all()
-        ):
-            raise InputError(f"runup_box must be (x0, x1, y0, y1), x0 < x1, y0 < y1, not {box}")
         self._runup_depth = runup_depth
         self.min_depth, self.max_speed = math.inf, 0.0
         self.runup: float | None = None

@@ -1,6 +1,9 @@
-"""Strong-stability-preserving time steps: Euler's for degree 0, and Heun's for degree 1."""
+"""Strong-stability-preserving time steps, of one order more than the degree."""
 
 from __future__ import annotations
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,15 +11,43 @@ from samoa_fd import SimulationError
 
 from ._boundaries import Boundaries
 from ._engines import Engine
+from ._inflows import Rain
 from ._layout import THIN
 from ._workspace import Workspace
 
 # The longest stable step is this times area over perimeter over wave speed. For degree 0 it makes
 # each new mean a convex combination of old states. For degree 1 it is the limit of the jump
-# penalty, whose strongest mode decays at twice the perimeter times speed over area.
-COURANT = {0: 2.0, 1: 1.0}
+# penalty, whose strongest mode decays at twice the perimeter times speed over area. For degrees 2
+# and 3 it is the same limit, found by trial.
+COURANT = (2.0, 1.0, 1.2, 2.0)
 
-_STAGES = {0: [(0.0, 0.0)], 1: [(0.0, 0.0), (1.0, 0.5)]}  # time within the step, and `keep`
+
+class _Stage(NamedTuple):
+    """An Euler step, blended with an earlier state. Times are shares of the whole step."""
+
+    start: float
+    length: float
+    weight: float  # of its rate in the result
+    keep: float = 0.0  # the share of the earlier state
+
+
+# Euler's and Heun's methods, and those with 4 and 10 stages of Ketcheson (2008).
+_STAGES = (
+    [_Stage(0, 1, 1)],
+    [_Stage(0, 1, 1 / 2), _Stage(1, 1, 1 / 2, keep=1 / 2)],
+    [
+        _Stage(0, 1 / 2, 1 / 6),
+        _Stage(1 / 2, 1 / 2, 1 / 6),
+        _Stage(1, 1 / 2, 1 / 6, keep=2 / 3),
+        _Stage(1 / 2, 1 / 2, 1 / 2),
+    ],
+    [
+        _Stage(sixths / 6, 1 / 6, 1 / 10, keep={4: 3 / 5, 9: 2 / 5}.get(number, 0.0))
+        for number, sixths in enumerate((0, 1, 2, 3, 4, 2, 3, 4, 5, 6))
+    ],
+)
+_REACH = 9 / 4  # the second blend's earlier state lies so far beyond the first blend
+_MOST_TURN = 0.05  # radians in a step, by the Coriolis force
 _MAX_EXCESS = 1.5  # by which a step may turn out too long for the waves that it has made
 _MAX_HALVINGS = 30
 _MAX_SPEED = 1e5  # m/s: no flow of water comes near it, but one that blows up soon does
@@ -25,18 +56,21 @@ _MAX_SPEED = 1e5  # m/s: no flow of water comes near it, but one that blows up s
 class Stepper:
     """Moves the workspace's state on in time."""
 
-    def __init__(self, work: Workspace, engine: Engine, boundaries: Boundaries, cfl: float) -> None:
-        self._work, self._engine, self._boundaries = work, engine, boundaries
-        self._courant = cfl * COURANT[work.degree]
+    def __init__(
+        self, work: Workspace, engine: Engine, boundaries: Boundaries, rain: Rain | None, cfl: float
+    ) -> None:
+        self._work, self._engine, self._boundaries, self._rain = work, engine, boundaries, rain
+        self._courant, turning = cfl * COURANT[work.degree], abs(work.earth.coriolis_parameter)
+        self._longest = _MOST_TURN / turning if turning else math.inf
 
     def stable_step(self) -> float:
         """The step that the waves inside the domain allow."""
-        return self._courant / self._work.report.rate
+        return min(self._courant / self._work.report.rate, self._longest)
 
     def step(self, time: float, until: float, manning: np.ndarray | None) -> tuple[float, float]:
         """Returns the new time and the volume that came in. A failure changes nothing."""
         work, dt = self._work, min(self.stable_step(), until - time)
-        while dt * (rate := self._boundaries.rate(time, time + dt)) > self._courant * (1 + 1e-9):
+        while dt * (rate := self._incoming_rate(time, time + dt)) > self._courant * (1 + 1e-9):
             dt = max(self._courant / rate, dt / 4)
             if time + dt == time:
                 raise SimulationError(
@@ -50,24 +84,33 @@ class Stepper:
             dt /= 2
         raise SimulationError(f"the run blew up at t = {time:.9g} s, {self._worst_place()}")
 
+    def _incoming_rate(self, start: float, end: float) -> float:
+        rate = self._boundaries.rate(start, end)
+        return max(rate, self._rain.rate(start, end)) if self._rain else rate
+
     def _attempt(self, time: float, dt: float, manning: np.ndarray | None) -> float | None:
         work, stages = self._work, _STAGES[self._work.degree]
-        state, inflows = work.state, []
+        state, earlier, inflows = work.state, work.state, []
         for stage in stages:
-            offset, keep = stage
-            self._boundaries.set_time(time + offset * dt)
-            inflows.append(self._engine.stage(state, time + offset * dt, dt, keep))
-            if manning is not None and stage is stages[-1]:
-                self._engine.rub(manning, dt)
+            self._boundaries.set_time(now := time + stage.start * dt)
+            blend = (earlier if stage.keep else state), stage.keep
+            inflows.append(stage.weight * self._engine.stage(state, now, stage.length * dt, *blend))
+            if stage is stages[-1]:
+                inflows += [self._rain.fall(time, dt)] if self._rain else []
+                if manning is not None:
+                    self._engine.rub(manning, dt)
+            elif stage.keep and work.degree == 3:
+                start, earlier = work.planes(work.state), work.spare
+                work.planes(earlier)[...] = start + _REACH * (work.planes(work.trial) - start)
             state = work.trial
             report = work.settle(state)
             overtaken = dt * report.rate > _MAX_EXCESS * COURANT[work.degree]
             if report.faults or overtaken or not report.speed < _MAX_SPEED or time + dt == time:
                 return None
         work.accept(report)
-        if self._boundaries.all_walls and not self._engine.has_source:
+        if self._boundaries.all_walls and not (self._engine.has_source or self._rain):
             return 0.0
-        return work.forest.team.total(np.concatenate(inflows)) * dt / len(stages)
+        return work.forest.team.total(np.concatenate(inflows)) * dt
 
     def _worst_place(self) -> str:
         forest = self._work.forest

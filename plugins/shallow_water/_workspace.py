@@ -14,10 +14,11 @@ from samoa_fd import InputError
 from samoa_fd.toolkit import Exchange, Forest, Round, Team
 
 from ._bed import Bed
-from ._layout import CHUNK, FACES, OUTSIDE_COLUMNS, sweeps
+from ._earth import Earth
+from ._layout import CHUNK, FACES, OUTSIDE_COLUMNS, WEIGHT, Variant
 
 _FOREST_ARRAYS = "root path level cell_vertices cell_edges edge_sides boundary_edges"
-_BYTES_PER_CELL = {0: 600, 1: 1000}  # with the forest, while it adapts
+_BYTES_PER_CELL = (600, 1000, 1400, 2200)  # with the forest, while it adapts
 _AS_MAXIMA = np.array([1, 1, 1, -1, 1, 1])  # signs that make each entry of a report a maximum
 _HEADROOM = 1.6  # so that a growing grid seldom needs new memory
 
@@ -36,12 +37,13 @@ class Report(NamedTuple):
 class Workspace:
     """Arrays of rows that are longer than `cells`; only that many entries of each count.
 
-    `state` is the solution, and `trial` the room for the next one. Ranks call the methods that
-    change the forest or settle a state together.
+    `state` is the solution, and `trial` the room for the next one; degree 3 needs a `spare` too.
+    Ranks call the methods that change the forest or settle a state together.
     """
 
     state: np.ndarray
     trial: np.ndarray
+    spare: np.ndarray
     ground: np.ndarray
     shape: np.ndarray
     wetness: np.ndarray
@@ -53,13 +55,19 @@ class Workspace:
     _struct: Any
 
     def __init__(
-        self, forest: Forest, bed: Bed, degree: int, gravity: float, synchronisation: str
+        self,
+        forest: Forest,
+        bed: Bed,
+        variant: Variant,
+        earth: Earth,
+        gravity: float,
+        synchronisation: str,
     ) -> None:
         self._synchronisation = synchronisation
-        self.bed, self.degree, self.gravity = bed, degree, gravity
-        self.modes = 1 + 2 * degree
-        self._ghost_width = 4 * (degree + 1) + 2  # as in ghosts.c
-        self._sweeps = sweeps(degree)
+        self.bed, self.variant, self.earth, self.gravity = bed, variant, earth, gravity
+        self.basis, self.degree, self.modes = variant.basis, variant.degree, variant.basis.modes
+        self._ghost_width = 4 * (self.degree + 1) + 2  # as in ghosts.c
+        self._sweeps = variant.sweeps
         self._room = (0, 0)
         self._report = np.zeros(len(Report._fields))
         self.start_on(forest)
@@ -73,7 +81,23 @@ class Workspace:
         require_memory(forest.team, int(forest.offsets[-1]), self.degree)
         self.bed.cover(forest)
         self._bind(forest)
-        self.call("lay_ground")
+        self.call("lay_ground", self.bed.struct)
+        self._measure()
+
+    def follow_bed(self) -> None:
+        """Takes up the bed as it is now, and settles the state. The water rides on the bed."""
+        shape = slice(1, self.modes), slice(self.cells)
+        before = self.ground[shape].copy()
+        self.call("lay_ground", self.bed.struct)
+        self.state[shape] += self.ground[shape] - before
+        self._scratch["has_pool"][0, : self.cells] = 0
+        self.report = self.settle(self.state)
+
+    def areas(self) -> np.ndarray:
+        """In m²."""
+        if not self.earth.lonlat:
+            return self.forest.areas()
+        return self.forest.areas() * self.ground[WEIGHT, : self.cells] * self.earth.metres**2
 
     def arrays(self) -> dict[str, np.ndarray]:
         """All by cell that `take_up` needs to go on to the last bit. Most are views."""
@@ -110,6 +134,7 @@ class Workspace:
         self._subtree, self._spare_subtree = self._spare_subtree, self._subtree
         self._bind(change.forest)
         self._sweeps.call("transfer", old, old_state, self._struct, self.state)
+        self._measure()
         self.report = self.settle(self.state)
 
     def settle(self, state: np.ndarray, as_is: bool = False) -> Report:
@@ -144,8 +169,8 @@ class Workspace:
         """A view (3, modes, cells) of the water and the discharges in a state."""
         return state.reshape(3, self.modes, -1)[..., : self.cells]
 
-    def corner_values(self) -> np.ndarray:
-        """Depth, bed, u and v as (4, modes, cells), in the state that was settled last."""
+    def node_values(self) -> np.ndarray:
+        """Depth, bed, u and v as (4, nodes, cells), in the state that was settled last."""
         values = self._corners.reshape(self.modes, -1, 4)[:, : self.cells].transpose(2, 0, 1).copy()
         values[0] = np.abs(values[0])
         return values
@@ -172,6 +197,8 @@ class Workspace:
             stride=self._room[0],
             face_stride=_most_faces(self._room[0]),
             gravity=self.gravity,
+            metres=self.earth.metres,
+            coriolis=self.earth.coriolis_parameter,
             bed=self.bed.struct,
             ground=self.ground,
             subtree=self._subtree,
@@ -184,17 +211,21 @@ class Workspace:
             **self._scratch,
             **{name: getattr(forest, name) for name in _FOREST_ARRAYS.split()},
         )
-        x0, x1, y0, y1 = forest.roots.box
-        self.call("measure", forest.roots.signed_areas, math.hypot(x1 - x0, y1 - y0))
+
+    def _measure(self) -> None:
+        x0, x1, y0, y1 = self.forest.roots.box
+        diameter = self.earth.metres * math.hypot(x1 - x0, y1 - y0)
+        self.call("measure", self.forest.roots.signed_areas, diameter)
 
     def _allocate(self, cells: int, vertices: int) -> None:
         self._room = cells, vertices
         modes, ends, faces = self.modes, self.degree + 1, _most_faces(cells)
-        rows = _Arena((280 + 120 * modes) * cells + 64 * vertices + 2**19).rows
+        rows = _Arena((340 + 160 * modes) * cells + 128 * vertices + 2**20).rows
         self.state, self.trial = rows(3 * modes, cells), rows(3 * modes, cells)
-        self.ground, self._spare_ground = rows(modes + 2, cells), rows(modes + 2, cells)
+        self.spare = rows(3 * modes, cells * (self.degree == 3))
+        self.ground, self._spare_ground = (rows(self.variant.ground_rows, cells) for _ in range(2))
         self._subtree, self._spare_subtree = rows(1, cells, np.int32), rows(1, cells, np.int32)
-        self.shape, self.wetness = rows(9, cells), rows(6, cells)
+        self.shape, self.wetness = rows(9 + self.variant.sphere, cells), rows(6, cells)
         self._corners = rows(4 * modes, cells)
         self._scratch = {
             "first_face": rows(1, cells // CHUNK + 2, np.int32),
@@ -205,7 +236,7 @@ class Workspace:
             "fluxes": rows(8 * ends, FACES),
             "pools": rows(3, cells),
             "has_pool": rows(1, cells, np.uint8),
-            "at_vertices": rows(vertices, 8),
+            "at_vertices": rows(vertices, 16 if self.degree > 1 else 8),
         }
 
 

@@ -2,30 +2,49 @@
 
    The relation is integrated exactly over the leaves of the bed, whatever the cell's level. A
    parent therefore holds, at every surface height, just what its children hold. That is what lets
-   adaptation keep the volume, non-negative depths and a lake at rest, all at once. */
+   adaptation keep the volume, non-negative depths and a lake at rest, all at once. It takes no
+   account of a leaf's bends, which end there.
+
+   On the sphere, all means count area by a `weight`, the mean cosine of the latitude. That too is
+   held in the tree, and is even within a leaf. */
 
 typedef struct {
     Plane plane;
-    double low, high;
+    double weight, low, high;
     int32_t children;
 } Ground;
 
-INLINE Ground planar_ground(Plane p)
+INLINE Ground planar_ground(Plane p, double weight)
 {
     double low = smaller(smaller(p.tilt[0], p.tilt[1]), tilt_at(p, 2));
-    return (Ground){p, p.mean + low, p.mean + rim(p), -1};
+    return (Ground){p, weight, p.mean + low, p.mean + rim(p), -1};
+}
+
+INLINE Ground read_ground(const double *g, int64_t n, int32_t children)
+{
+    return (Ground){load_plane(g, n), SPHERE ? g[WEIGHT * n] : 1, g[LOW * n], g[HIGH * n],
+                    children};
+}
+
+INLINE void write_ground(double *g, int64_t n, Ground ground)
+{
+    store_plane(g, n, ground.plane);
+    if (SPHERE) g[WEIGHT * n] = ground.weight;
+    g[LOW * n] = ground.low, g[HIGH * n] = ground.high;
 }
 
 INLINE Ground node_ground(const Bed *bed, int64_t node)
 {
-    const double *n = bed->nodes + 5 * node;
-    return (Ground){load_plane(n, 1), n[3], n[4], bed->children[node]};
+    return read_ground(bed->nodes + (HIGH + 1) * node, 1, bed->children[node]);
 }
+
+/* The first child's share of its parent's area. */
+INLINE double share_of(Ground a, Ground b) { return a.weight / (a.weight + b.weight); }
 
 INLINE Ground child_ground(const Bed *bed, Ground parent, int second)
 {
     if (parent.children >= 0) return node_ground(bed, parent.children + second);
-    return planar_ground(on_child(parent.plane, second));
+    return planar_ground(on_child(unbent(parent.plane), second), parent.weight);
 }
 
 static Ground find_ground(const Work *w, int64_t cell)
@@ -38,17 +57,21 @@ static Ground find_ground(const Work *w, int64_t cell)
 
 INLINE Ground load_ground(const Work *w, int64_t cell)
 {
-    const double *g = w->ground + cell;
-    int64_t n = w->stride;
-    return (Ground){load_plane(g, n), g[LOW * n], g[HIGH * n], w->subtree[cell]};
+    return read_ground(w->ground + cell, w->stride, w->subtree[cell]);
 }
 
 INLINE void store_ground(const Work *w, int64_t cell, Ground ground)
 {
-    store_plane(w->ground + cell, w->stride, ground.plane);
-    w->ground[LOW * w->stride + cell] = ground.low;
-    w->ground[HIGH * w->stride + cell] = ground.high;
+    write_ground(w->ground + cell, w->stride, ground);
     w->subtree[cell] = ground.children;
+}
+
+/* 1 if a cell's water may have tilts: it covers the bed, and the bed's plane too. */
+INLINE double is_sloped(const Work *w, int64_t cell, double depth)
+{
+    Plane bed = load_plane(w->ground + cell, w->stride);
+    double covered = depth + bed.mean >= w->ground[HIGH * w->stride + cell] ? depth : 0;
+    return covered > larger(rim(bed), THIN);
 }
 
 /* Level water over some ground: its mean depth, and the fraction of the area that it covers. */
@@ -69,9 +92,11 @@ static Pool pool_at(const Bed *bed, Ground g, double surface)
     if (surface <= g.low) return (Pool){surface, 0, 0};
     if (surface >= g.high) return (Pool){surface, larger(0, surface - g.plane.mean), 1};
     if (g.children >= 0) {
-        Pool a = pool_at(bed, node_ground(bed, g.children), surface);
-        Pool b = pool_at(bed, node_ground(bed, g.children + 1), surface);
-        return (Pool){surface, 0.5 * (a.depth + b.depth), 0.5 * (a.fraction + b.fraction)};
+        Ground first = node_ground(bed, g.children), second = node_ground(bed, g.children + 1);
+        Pool a = pool_at(bed, first, surface), b = pool_at(bed, second, surface);
+        double share = share_of(first, second);
+        return (Pool){surface, blend(a.depth, b.depth, share),
+                      blend(a.fraction, b.fraction, share)};
     }
     /* A tilted triangle (Begnudelli and Sanders 2006), arranged so that nothing cancels. */
     double relief = g.high - g.low, rise = first_rise(g), height = surface - g.low;
@@ -144,19 +169,17 @@ void summarise_bed(Bed *bed, const int64_t *nodes, int64_t count)
         const int64_t node = nodes[count];
         Ground g = node_ground(bed, node);
         if (g.children < 0) {
-            g = planar_ground(g.plane);
+            g = planar_ground(g.plane, g.weight);
         } else {
             Ground a = node_ground(bed, g.children), b = node_ground(bed, g.children + 1);
-            g = (Ground){on_parent(a.plane, b.plane), smaller(a.low, b.low),
-                         larger(a.high, b.high)};
+            g = (Ground){on_parent(a.plane, b.plane, share_of(a, b)), 0.5 * (a.weight + b.weight),
+                         smaller(a.low, b.low), larger(a.high, b.high)};
         }
-        double *n = bed->nodes + 5 * node;
-        store_plane(n, 1, g.plane);
-        n[3] = g.low, n[4] = g.high;
+        write_ground(bed->nodes + (HIGH + 1) * node, 1, g);
     }
 }
 
-void lay_ground(const Work *w)
+void lay_ground(const Work *w, const Bed *bed)
 {
     Ground above[64]; /* by level; a cell shares most of them with the one before */
     for (int64_t cell = 0; cell < w->cells; cell++) {
@@ -164,16 +187,16 @@ void lay_ground(const Work *w)
         if (cell && w->root[cell] == w->root[cell - 1])
             level = __builtin_clzll(w->path[cell] ^ w->path[cell - 1]);
         else
-            above[0] = node_ground(w->bed, w->root[cell]);
+            above[0] = node_ground(bed, w->root[cell]);
         for (; level < w->level[cell]; level++)
-            above[level + 1] = child_ground(w->bed, above[level], w->path[cell] >> (63 - level) & 1);
+            above[level + 1] = child_ground(bed, above[level], w->path[cell] >> (63 - level) & 1);
         store_ground(w, cell, above[level]);
     }
 }
 
-/* Each cell's mean depth under level water. */
-void flood(const Work *w, const double *surface, double *depth)
+/* Each cell's mean depth under level water, on the bed that was laid last. */
+void flood(const Work *w, const Bed *bed, const double *surface, double *depth)
 {
     for (int64_t cell = 0; cell < w->cells; cell++)
-        depth[cell] = pool_at(w->bed, load_ground(w, cell), surface[cell]).depth;
+        depth[cell] = pool_at(bed, load_ground(w, cell), surface[cell]).depth;
 }

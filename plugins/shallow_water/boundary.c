@@ -1,5 +1,14 @@
 /* What lies beyond the boundary. _boundaries.py fills in `outside`. */
 
+/* A river that brings `flow`, in m^2/s, is a wall that moves inwards. It is critical at most. */
+INLINE Trace river(double flow, double gravity, double nx, double ny, Trace in)
+{
+    double depth = larger(in.depth, cbrt(flow * flow / gravity));
+    double inwards = flow / larger(depth, TINY);
+    if (depth == in.depth) inwards = 2 * inwards + (in.u * nx + in.v * ny);
+    return (Trace){depth, in.bed, -inwards * nx, -inwards * ny};
+}
+
 /* The water just beyond a boundary edge, for the Riemann solver to meet. At an OPEN side it is as
    it was at the start, so waves leave. An INCIDENT surface rides on that water as a simple wave.
    An imposed LEVEL takes its velocity from the invariant that arrives from inside. Inflow is
@@ -10,6 +19,7 @@ INLINE Trace beyond(const Work *w, int64_t cell, double nx, double ny, const dou
     double outwards = in.u * nx + in.v * ny, g = w->gravity;
     if (outside[KIND] == WALL)
         return (Trace){in.depth, in.bed, in.u - 2 * outwards * nx, in.v - 2 * outwards * ny};
+    if (outside[KIND] == DISCHARGE) return river(outside[WAVE], g, nx, ny, in);
     double still = larger(0, outside[STILL] - in.bed);
     if (outside[STARTS_DRY]) still = smaller(still, in.depth);
     double at_start = outside[STILL_U] * nx + outside[STILL_V] * ny;
@@ -41,8 +51,8 @@ double boundary_rate(const Work *w)
         int32_t side = w->edge_sides[2 * w->boundary_edges[i]], cell = side / 3;
         double stiffness = w->shape[STIFFNESS * w->stride + cell];
         Vector normal = unit_normal(w, side);
-        for (int end = 1; end <= ENDS; end++) {
-            Trace in = load_trace(traces(w) + DEGREE * ((side + end) % 3) * w->stride + cell);
+        for (int end = 0; end < ENDS; end++) {
+            Trace in = load_trace(traces(w) + side_node(side % 3, end) * w->stride + cell);
             Trace out = beyond(w, cell, normal.x, normal.y, outside, in);
             double fastest = sqrt(out.u * out.u + out.v * out.v) + sqrt(w->gravity * out.depth);
             rate = larger(rate, fastest * stiffness);

@@ -6,7 +6,8 @@ typedef struct {
 } Flux;
 
 /* The HLL or Rusanov flux between hydrostatic reconstructions (Audusse et al. 2004), less each
-   side's own hydrostatic pressure. A side loses water in exact proportion to its own depth. */
+   side's own hydrostatic pressure. A side loses water in exact proportion to its own depth.
+   With CONTACT it is HLLC (Toro 2001): flow along the edge goes where the water goes. */
 INLINE Flux riemann(Trace l, Trace r, double nx, double ny, double gravity, double rusanov)
 {
     double hl = larger(0, l.depth - larger(0, r.bed - l.bed));
@@ -22,6 +23,11 @@ INLINE Flux riemann(Trace l, Trace r, double nx, double ny, double gravity, doub
     double from_l = wl * hl * (ul + leftwards), from_r = wr * hr * (ur - rightwards);
     double water = from_l + from_r, x = from_l * l.u + from_r * r.u,
            y = from_l * l.v + from_r * r.v;
+    if (CONTACT) {
+        double shear = (r.v - l.v) * nx - (r.u - l.u) * ny;
+        double excess = shear * (water > 0 ? from_r : -from_l);
+        x += excess * ny, y -= excess * nx;
+    }
     double pressure = 0.5 * gravity * (hr - hl) * (hr + hl), pl = wr * pressure, pr = wl * pressure;
     return (Flux){{{-water, -x - pl * nx, -y - pl * ny}, {water, x - pr * nx, y - pr * ny}}};
 }
@@ -30,25 +36,62 @@ INLINE Flux riemann(Trace l, Trace r, double nx, double ny, double gravity, doub
 
 INLINE double between(double near, double far) { return near + GAUSS * (far - near); }
 
-/* The values at the quadrature point that is nearer to the first of an edge's ends. */
-INLINE Trace trace_between(const Trace *near, const Trace *far)
+/* A weighted sum along a face, with the same bits from whichever end it is seen. */
+INLINE double weigh(const double weights[ENDS], const double values[ENDS])
 {
-    if (!DEGREE) return load_trace(near);
-    return (Trace){fabs(between(near->depth, far->depth)), between(near->bed, far->bed),
-                   between(near->u, far->u), between(near->v, far->v)};
+    double sum = weights[DEGREE / 2] * values[DEGREE / 2];
+    UNROLLED
+    for (int near = 0, far = DEGREE; near < far; near++, far--) {
+        double pair = weights[near] * values[near] + weights[far] * values[far];
+        sum = near || ENDS % 2 ? sum + pair : pair;
+    }
+    return sum;
 }
 
-/* Stores the integrals against the test functions of a face's ends. */
+/* The value at a Gauss point, from those at a face's nodes. */
+INLINE double to_point(int point, const double at[ENDS])
+{
+#if DEGREE > 1
+    return weigh(TO_GAUSS[point], at);
+#else
+    return DEGREE ? between(at[point], at[DEGREE - point]) : at[0];
+#endif
+}
+
+/* The integral against a node's test function, from the values at a face's Gauss points. */
+INLINE double to_end(int end, double length, const double at[ENDS])
+{
+#if DEGREE > 1
+    return length * weigh(FROM_GAUSS[end], at);
+#else
+    return length * (1.0 / ENDS) * to_point(end, at);
+#endif
+}
+
+INLINE Trace trace_at(int point, const Trace *ends, int64_t stride)
+{
+    double depth[ENDS], bed[ENDS], u[ENDS], v[ENDS];
+    UNROLLED
+    for (int end = 0; end < ENDS; end++) {
+        const Trace *t = ends + end * stride;
+        depth[end] = t->depth, bed[end] = t->bed, u[end] = t->u, v[end] = t->v;
+    }
+    return (Trace){fabs(to_point(point, depth)), to_point(point, bed), to_point(point, u),
+                   to_point(point, v)};
+}
+
 INLINE void store_fluxes(Record *rows, int64_t stride, double length, const Flux at[ENDS])
 {
     UNROLLED
     for (int row = 0; row < 2 * ENDS; row++) {
-        int end = row % ENDS, side = row / ENDS;
         double gain[3];
         UNROLLED
         for (int q = 0; q < 3; q++) {
-            double near = at[end].gain[side][q], far = at[DEGREE - end].gain[side][q];
-            gain[q] = length * (1.0 / ENDS) * (DEGREE ? between(near, far) : near);
+            double values[ENDS];
+            UNROLLED
+            for (int point = 0; point < ENDS; point++)
+                values[point] = at[point].gain[row / ENDS][q];
+            gain[q] = to_end(row % ENDS, length, values);
         }
         store_record(rows + row * stride, gain[0], gain[1], gain[2], gain[0]);
     }
@@ -90,10 +133,10 @@ INLINE int64_t sweep_faces(const Work *w, int64_t first, int64_t end, double rus
             const double *shape = w->face_shape + start + i;
             Flux flux[ENDS];
             UNROLLED
-            for (int near = 0, far = DEGREE; near < ENDS; near++, far--) {
-                Trace l = trace_between(&ends[near][i], &ends[far][i]);
-                Trace r = trace_between(&ends[ENDS + near][i], &ends[ENDS + far][i]);
-                flux[near] =
+            for (int point = 0; point < ENDS; point++) {
+                Trace l = trace_at(point, &ends[0][i], BLOCK);
+                Trace r = trace_at(point, &ends[ENDS][i], BLOCK);
+                flux[point] =
                     riemann(l, r, shape[NORMAL_X * m], shape[NORMAL_Y * m], w->gravity, rusanov);
             }
             store_fluxes(gains(w) + start - first + i, FACES, shape[LENGTH * m], flux);
@@ -127,10 +170,12 @@ INLINE void gather_special(const Work *w, int64_t face, Special *s, int64_t i)
     for (int right = 0; right < 2; right++) {
         const int32_t *ends = w->face_corners + right * ENDS * m + face;
         s->wet[right][i] = w->wetness[FRACTION * n + cell[right]];
+        Trace along[ENDS];
         UNROLLED
-        for (int near = 0, far = DEGREE; near < ENDS; near++, far--)
-            s->at[right][near][i] =
-                trace_between(traces(w) + ends[near * m], traces(w) + ends[far * m]);
+        for (int end = 0; end < ENDS; end++) copy_record(along + end, traces(w) + ends[end * m]);
+        UNROLLED
+        for (int point = 0; point < ENDS; point++)
+            s->at[right][point][i] = trace_at(point, along, 1);
     }
     if (across == -1) {
         const double *outside = s->outside[i] = find_outside(w, w->cell_edges[side]);
@@ -148,10 +193,23 @@ INLINE Trace pool_or_bank(Trace pool, double is_pool, double bank)
                    is_pool * pool.v};
 }
 
+/* A wall lets in no water and a river just its own, without even a rounding error. */
+INLINE void note_inflow(double *outside, double length, Record *stored)
+{
+    double ones[ENDS], gain[ENDS], given = outside[KIND] == DISCHARGE ? outside[WAVE] : 0;
+    for (int end = 0; end < ENDS; end++) ones[end] = 1;
+    for (int end = 0; end < ENDS; end++) {
+        if (outside[KIND] == WALL || outside[KIND] == DISCHARGE)
+            stored[end * FACES].of[0] = given * to_end(end, length, ones);
+        gain[end] = stored[end * FACES].of[0];
+    }
+    outside[INFLOW] = weigh(ones, gain);
+}
+
 /* Works out some of a chunk's faces in full, and notes the boundary's INFLOW. The pools meet
    over the lesser wet fraction; over the rest of the greater, that pool meets the other's bank. */
 static void redo_faces(const Work *work, int64_t first, const int32_t *faces, int64_t count,
-                         double rusanov)
+                       double rusanov)
 {
     const Work w = *work;
     Special s;
@@ -179,9 +237,6 @@ static void redo_faces(const Work *work, int64_t first, const int32_t *faces, in
     for (int64_t i = 0; i < count; i++) {
         Record *stored = gains(&w) + faces[i] - first;
         for (int row = 0; row < 2 * ENDS; row++) copy_record(stored + row * FACES, &redone[row][i]);
-        if (!s.outside[i]) continue;
-        for (int end = 0; s.outside[i][KIND] == WALL && end < ENDS; end++)
-            stored[end * FACES].of[0] = 0; /* not even a rounding error */
-        s.outside[i][INFLOW] = stored[0].of[0] + (DEGREE ? stored[FACES].of[0] : 0);
+        if (s.outside[i]) note_inflow(s.outside[i], s.length[i], stored);
     }
 }

@@ -1,6 +1,7 @@
 /* What the sweeps need to know of a new grid, worked out once. */
 
-/* Each side's normal points outwards, and is as long as the side. */
+/* Each side's normal points outwards, and is as long as the side. On the sphere it is the
+   integral of the normal's eastward and northward parts along the side. */
 static void measure_cells(const Work *work, int64_t first, const double *root_areas,
                           double diameter)
 {
@@ -30,9 +31,15 @@ static void measure_cells(const Work *work, int64_t first, const double *root_ar
             for (int k = 0; k < 3; k++) {
                 const Vector *a = &corners[(k + 1) % 3][i], *b = &corners[(k + 2) % 3][i];
                 double x = turn * (b->y - a->y), y = turn * (a->x - b->x);
+                if (SPHERE) x *= w.metres, y *= w.metres * mean_cosine(a->y, b->y);
                 shape[(NORMALS + 2 * k) * n] = x, shape[(NORMALS + 2 * k + 1) * n] = y;
                 perimeter += sqrt(x * x + y * y);
                 shortest = smaller(shortest, sqrt(x * x + y * y));
+            }
+            if (SPHERE) {
+                double latitude = (corners[0][i].y + corners[1][i].y + corners[2][i].y) * (1.0 / 3);
+                shape[CORIOLIS * n] = w.coriolis * sine(latitude);
+                per_area /= w.metres * w.metres * w.ground[WEIGHT * n + start + i];
             }
             shape[PER_AREA * n] = per_area = fabs(per_area);
             /* A tilt towards a needle's tip decays up to 1.125 times as fast as others. */
@@ -51,6 +58,11 @@ INLINE int32_t side_across(const Work *w, int32_t side)
 {
     const int32_t *sides = w->edge_sides + 2 * (int64_t)w->cell_edges[side];
     return sides[0] + sides[1] - side;
+}
+
+INLINE int from_end(int i, int turned)
+{
+    return DEGREE == 2 ? i + turned * (2 - 2 * i) : i ^ turned * DEGREE;
 }
 
 /* Lists a chunk's faces from number `first` on, and returns the number after them. A face's end 0
@@ -76,7 +88,7 @@ static int64_t list_faces(const Work *work, int64_t start, int64_t first)
             w->face_corners[ENDS * w->face_stride + first + faces] = other; /* until described */
             UNROLLED
             for (int i = 0; i < ENDS; i++)
-                w->side_fluxes[(ENDS * k + i) * n + cell] = place + (i ^ turned) * FACES;
+                w->side_fluxes[(ENDS * k + i) * n + cell] = place + from_end(i, turned) * FACES;
             faces += 1 + listed;
         }
     }
@@ -108,24 +120,21 @@ INLINE void describe_faces(const Work *w, int64_t first, int64_t end)
         UNROLLED
         for (int right = 0; right < 2; right++) {
             const uint32_t side = right && across >= 0 ? across : left, cell = side / 3;
-            int32_t corner[2] = {0, 0};
-            if (DEGREE) {
-                int32_t k = side - 3 * cell, a = k == 2 ? 0 : k + 1, b = 3 - k - a;
-                const int32_t *vertex = w->cell_vertices, base = 3 * cell;
-                int turned = vertex[base + a] > vertex[base + b];
-                corner[0] = turned ? b : a, corner[1] = turned ? a : b;
-            }
+            const int32_t k = side - 3 * cell, *vertex = w->cell_vertices, base = 3 * cell;
+            const int turned =
+                DEGREE && vertex[base + side_node(k, 0)] > vertex[base + side_node(k, DEGREE)];
             UNROLLED
             for (int i = 0; i < ENDS; i++) {
                 int32_t apart = across == -1 ? nowhere : i * (int32_t)n + ghosts - across;
+                int32_t node = turned ? side_node(k, DEGREE - i) : side_node(k, i);
                 w->face_corners[(right * ENDS + i) * m + face] =
-                    right && across < 0 ? apart : corner[i] * (int32_t)n + (int32_t)cell;
+                    right && across < 0 ? apart : node * (int32_t)n + (int32_t)cell;
             }
         }
     }
 }
 
-/* `root_areas` are signed, and `diameter` is the domain's. */
+/* `root_areas` are signed, and `diameter` is the domain's in metres. The ground is laid already. */
 void measure(const Work *work, const double *root_areas, double diameter)
 {
     const Work w = *work;

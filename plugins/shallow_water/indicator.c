@@ -78,15 +78,15 @@ void survey_cells(const Work *work, const double *state, double *activity)
 }
 
 /* The level that each cell wants for itself, after one round. */
-void want_levels(const Work *work, const double *activity, double tolerance, int64_t min_level,
-                 int64_t max_level, uint8_t *wanted)
+void want_levels(const Work *work, const double *activity, double tolerance, int64_t least,
+                 const uint8_t *highest, uint8_t *wanted)
 {
     const Work w = *work;
-    const uint8_t lowest = min_level, highest = max_level;
+    const uint8_t lowest = least;
     INDEPENDENT
     for (int64_t cell = 0; cell < w.cells; cell++) {
         uint8_t level = w.level[cell] + (activity[cell] > tolerance);
-        level = level < highest ? level : highest;
+        level = level < highest[cell] ? level : highest[cell];
         wanted[cell] = activity[cell] > KEEP * tolerance && level > lowest ? level : lowest;
     }
 }

@@ -1,9 +1,10 @@
-/* The arrays that all sweeps share; _workspace.py allocates them. DEGREE is 0 or 1.
+/* The arrays that all sweeps share; _workspace.py allocates them. _layout.py sets DEGREE, from 0
+   to 3, and the switches SPHERE, TURNS and CONTACT.
 
    Each quantity is a row of `stride` numbers, one for each cell, so that loops over cells
-   vectorise. A linear function in a cell takes MODES rows: its mean, then its tilts, which are
-   its departures from the mean at corners 0 and 1. A state holds three such functions: water,
-   and the discharge along x and y. Water's mean is the depth, but its tilts are the surface's.
+   vectorise. A polynomial in a cell takes MODES rows, as polynomials.c says. A state holds three:
+   water, and the discharge along x and y. Water's mean is the depth, but its other modes are the
+   surface's. A cell has as many nodes as modes, and ENDS of them on each side.
 
    What neighbours read is held in records of four numbers instead. A sweep copies a BLOCK of them
    side by side and then vectorises over the copy, which takes a fraction of the time of gather
@@ -21,20 +22,21 @@
 #define UNROLLED _Pragma("unroll")
 #else
 #define INDEPENDENT _Pragma("GCC ivdep")
-#define UNROLLED _Pragma("GCC unroll 16")
+#define UNROLLED _Pragma("GCC unroll 32")
 #endif
 #define INLINE static inline __attribute__((always_inline))
 
 #define THIN 1e-9   /* m: a cell with less water keeps it, but it does not flow */
 #define TINY 1e-150 /* keeps 0 / 0 from arising */
 
-enum { MODES = DEGREE ? 3 : 1, ENDS = DEGREE + 1, BLOCK = 64, CHUNK = 512 };
-enum { FACES = 3 * CHUNK + 2 };                           /* a row of `fluxes` */
-enum { LOW = MODES, HIGH };                               /* rows of `ground`, after its plane */
+enum { ENDS = DEGREE + 1, MODES = ENDS * (ENDS + 1) / 2, BLOCK = 64, CHUNK = 512 };
+enum { RANGES = DEGREE > 1 ? 2 : 1 }; /* at a vertex: of the cells' means, and of their corners */
+enum { FACES = 3 * CHUNK + 2 };       /* a row of `fluxes` */
+enum { WEIGHT = MODES, LOW = MODES + SPHERE, HIGH };      /* rows of `ground`, after its plane */
 enum { SURFACE, FRACTION, BANK, SLOPED, MEAN_U, MEAN_V }; /* rows of `wetness` */
-enum { PER_AREA, STIFFNESS, SLACK, NORMALS };             /* rows of `shape`; NORMALS has 3 * 2 */
-enum { NORMAL_X, NORMAL_Y, LENGTH };                      /* rows of `face_shape` */
-enum { WALL, OPEN, LEVEL, INCIDENT };
+enum { PER_AREA, STIFFNESS, SLACK, NORMALS, CORIOLIS = NORMALS + 6 }; /* rows of `shape` */
+enum { NORMAL_X, NORMAL_Y, LENGTH };                                  /* rows of `face_shape` */
+enum { WALL, OPEN, LEVEL, INCIDENT, DISCHARGE };
 enum { KIND, STILL, STARTS_DRY, STILL_U, STILL_V, WAVE, INFLOW, OUTSIDE_COLUMNS };
 
 /* A depth is stored negated on the shore and beyond the boundary, where faces need more work. */
@@ -48,13 +50,14 @@ typedef struct {
 
 /* The bed: a bisection tree below each root, whose leaves are planes. */
 typedef struct {
-    double *nodes;     /* for each node: mean, two tilts, lowest and highest point */
+    double *nodes;     /* for each node, what `ground` has for each cell */
     int32_t *children; /* the first of two, or -1 */
 } Bed;
 
 typedef struct {
     int64_t cells, vertices, boundary_count, stride, face_stride;
-    double gravity;
+    double gravity, metres; /* in a unit of y */
+    double coriolis;        /* 1/s; on the sphere, at the north pole */
     Bed *bed;
     /* The forest. */
     int32_t *root, *cell_vertices, *cell_edges, *edge_sides, *boundary_edges;
@@ -73,9 +76,9 @@ typedef struct {
     double *wetness;
     double *pools; /* rows (depth, surface, fraction): a shore cell's last, on this grid */
     uint8_t *has_pool;
-    double *corners;     /* rows (corner) of Traces */
+    double *corners;     /* rows (node) of Traces */
     double *fluxes;      /* rows (left or right, end) of Records: gains of water and discharge */
-    double *at_vertices; /* two Records for each vertex */
+    double *at_vertices; /* RANGES pairs of Records for each vertex */
     double *outside;     /* OUTSIDE_COLUMNS for each boundary edge; a stage writes INFLOW */
 } Work;
 
@@ -107,7 +110,7 @@ INLINE Trace *traces(const Work *w) { return (Trace *)w->corners; }
 INLINE Record *gains(const Work *w) { return (Record *)w->fluxes; }
 INLINE Record *at_vertex(const Work *w, int64_t vertex)
 {
-    return (Record *)w->at_vertices + 2 * vertex;
+    return (Record *)w->at_vertices + 2 * RANGES * vertex;
 }
 
 /* Member by member, because a copy of a whole struct keeps a loop from vectorising. */
@@ -150,42 +153,10 @@ INLINE Vector unit_normal(const Work *w, int32_t side)
     return (Vector){x / length, y / length};
 }
 
-typedef struct {
-    double mean, tilt[2];
-} Plane;
-
-INLINE double tilt_at(Plane p, int corner)
+/* Node i of side k, counted from corner k + 1. _basis.py has their order. */
+INLINE int32_t side_node(int32_t k, int32_t i)
 {
-    return corner < 2 ? p.tilt[corner] : -(p.tilt[0] + p.tilt[1]);
-}
-
-/* How far a plane's highest corner lies above its mean. */
-INLINE double rim(Plane p) { return larger(larger(p.tilt[0], p.tilt[1]), tilt_at(p, 2)); }
-
-INLINE Plane load_plane(const double *rows, int64_t stride)
-{
-    return (Plane){rows[0], {DEGREE ? rows[stride] : 0, DEGREE ? rows[2 * stride] : 0}};
-}
-
-INLINE void store_plane(double *rows, int64_t stride, Plane p)
-{
-    rows[0] = p.mean;
-    if (DEGREE) rows[stride] = p.tilt[0], rows[2 * stride] = p.tilt[1];
-}
-
-/* By how much a plane's mean over the first child exceeds its mean over the parent. */
-INLINE double lean(Plane p) { return (p.tilt[0] - tilt_at(p, 2)) / 6; }
-
-INLINE Plane on_child(Plane p, int second)
-{
-    double shift = second ? -lean(p) : lean(p);
-    return (Plane){p.mean + shift, {p.tilt[second] - shift, -0.5 * p.tilt[1] - shift}};
-}
-
-/* The L2 projection of two children's planes onto their parent. */
-INLINE Plane on_parent(Plane a, Plane b)
-{
-    double step = a.mean - b.mean, middle = a.tilt[1] + b.tilt[1];
-    return (Plane){0.5 * (a.mean + b.mean),
-                   {0.5 * a.tilt[0] + 0.25 * middle + step, 0.5 * (tilt_at(a, 2) + b.tilt[0])}};
+    int32_t first = k == 2 ? 0 : k + 1;
+    if (!DEGREE) return 0;
+    return i == 0 ? first : DEGREE == 1 || i == DEGREE ? 3 - k - first : 2 + k * (DEGREE - 1) + i;
 }

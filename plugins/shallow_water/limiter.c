@@ -1,4 +1,4 @@
-/* Degree 1: limits the tilts, and writes the depth, bed and velocity at the corners. */
+/* Degree 1 and up: limits the tilts, and writes the depth, bed and velocity at the corners. */
 
 /* The range of the means of surface, u and v around each vertex. */
 static void bound_vertices(const Work *work, int64_t first, int64_t end)
@@ -82,20 +82,20 @@ INLINE void corner_depths(Plane water, Plane bed, double surface, double column,
 
 /* The vertex-based limiter of Kuzmin (2010), on surface and velocity. The surface is also levelled
    until no corner's depth is negative (Zhang and Shu 2010). No mean changes. `up` and `down` are
-   the corners' bounds. Returns the cell's greatest wave speed.
+   the corners' bounds. A cell that is `spared` keeps its tilts. Returns the cell's greatest wave
+   speed.
 
    The corners' values come from the limited state as it is stored. So for a state that was limited
    before, `as_is` finds them again to the last bit, which restarts and moved cells need. */
 INLINE double limit_cell(const Work *w, double *state, int64_t cell, const Record up[3],
-                         const Record down[3], int as_is)
+                         const Record down[3], int as_is, double spared)
 {
     const int64_t n = w->stride;
     double *wetness = w->wetness + cell;
     Plane water = load_plane(state + cell, n), bed = load_plane(w->ground + cell, n);
     const double depth = water.mean, surface = wetness[SURFACE * n],
                  fraction = wetness[FRACTION * n];
-    const double covered = depth + bed.mean >= w->ground[HIGH * n + cell] ? depth : 0;
-    const double sloped = covered > larger(rim(bed), THIN), slack = w->shape[SLACK * n + cell];
+    const double sloped = is_sloped(w, cell, depth), slack = w->shape[SLACK * n + cell];
     double scale = sloped, h[3], velocity[2][3];
     UNROLLED
     for (int k = 0; k < 3; k++) {
@@ -104,6 +104,7 @@ INLINE double limit_cell(const Work *w, double *state, int64_t cell, const Recor
         below = smaller(below, larger(0, depth - tilt_at(bed, k)));
         scale = smaller(scale, share(tilt_at(water, k), above, below));
     }
+    if (BENDS) scale = larger(scale, spared);
     if (!as_is) water.tilt[0] *= scale, water.tilt[1] *= scale;
     state[n + cell] = water.tilt[0], state[2 * n + cell] = water.tilt[1];
     wetness[SLOPED * n] = sloped;
@@ -127,8 +128,10 @@ INLINE double limit_cell(const Work *w, double *state, int64_t cell, const Recor
             scale = smaller(scale, share(departure, above, below));
         }
         UNROLLED
-        for (int k = 0; k < 2 * !as_is; k++) {
-            double tilt = rows[(1 + k) * n] = carried[k] + scale * shear[k];
+        for (int k = 0; k < 2; k++) {
+            if (as_is) continue;
+            double tilt = BENDS && spared > 0 ? rows[(1 + k) * n] : carried[k] + scale * shear[k];
+            rows[(1 + k) * n] = tilt;
             shear[k] = tilt - carried[k];
         }
         UNROLLED
@@ -159,11 +162,49 @@ static double level_dry(const Work *work, int64_t start, int64_t count, double *
     memset(w.wetness + SLOPED * n + start, 0, count * sizeof(double));
     for (int64_t cell = start; cell < start + count; cell++) {
         const Trace ground = {0, w.wetness[SURFACE * n + cell], 0, 0};
-        for (int k = 0; k < 3; k++) copy_record(traces(&w) + k * n + cell, &ground);
+        for (int k = 0; k < MODES; k++) copy_record(traces(&w) + k * n + cell, &ground);
         stiffest = most(stiffest, w.shape[STIFFNESS * n + cell]);
     }
     return sqrt(w.gravity * THIN) * from_bits(stiffest);
 }
+
+INLINE double limit_block(const Work *w, int64_t start, int64_t count, double *state,
+                          Record ups[3][BLOCK], Record downs[3][BLOCK], int as_is,
+                          const double *spared)
+{
+    int64_t rate = 0;
+    INDEPENDENT
+    for (int64_t i = 0; i < count; i++) {
+        Record up[3], down[3];
+        UNROLLED
+        for (int k = 0; k < 3; k++)
+            up[k] = load_record(&ups[k][i]), down[k] = load_record(&downs[k][i]);
+        double fastest = limit_cell(w, state, start + i, up, down, as_is, BENDS ? spared[i] : 0);
+        rate = most(rate, fastest * w->shape[STIFFNESS * w->stride + start + i]);
+    }
+    return from_bits(rate);
+}
+
+#if DEGREE > 1
+/* Whether a cell uses its bends depends on the limited state alone, for the sake of `as_is`. */
+INLINE double limit_curved(const Work *w, int64_t start, int64_t count, double *state,
+                           Record ups[3][BLOCK], Record downs[3][BLOCK], int as_is)
+{
+    Curves curves;
+    Row smooth;
+    trace_curves(w, start, count, state, &curves);
+    if (!as_is) spare_smooth(w, start, count, state, &curves, ups, downs, smooth);
+    const double *spared = as_is ? curves.is_deep : smooth;
+    int64_t all = 1;
+    for (int64_t i = 0; i < count; i++) all &= spared[i] > 0;
+    if (!all) {
+        limit_block(w, start, count, state, ups, downs, as_is, spared);
+        if (!as_is) trace_curves(w, start, count, state, &curves);
+        straighten(w, start, count, &curves);
+    }
+    return store_curves(w, start, count, &curves);
+}
+#endif
 
 INLINE double limit(const Work *work, int64_t first, int64_t end, double *state, int as_is)
 {
@@ -179,15 +220,11 @@ INLINE double limit(const Work *work, int64_t first, int64_t end, double *state,
         }
         Record ups[3][BLOCK], downs[3][BLOCK];
         gather_bounds(&w, start, count, ups, downs);
-        INDEPENDENT
-        for (int64_t i = 0; i < count; i++) {
-            Record up[3], down[3];
-            UNROLLED
-            for (int k = 0; k < 3; k++)
-                up[k] = load_record(&ups[k][i]), down[k] = load_record(&downs[k][i]);
-            double fastest = limit_cell(&w, state, start + i, up, down, as_is);
-            rate = most(rate, fastest * w.shape[STIFFNESS * w.stride + start + i]);
-        }
+#if DEGREE > 1
+        rate = most(rate, limit_curved(&w, start, count, state, ups, downs, as_is));
+#else
+        rate = most(rate, limit_block(&w, start, count, state, ups, downs, as_is, 0));
+#endif
     }
     return from_bits(rate);
 }

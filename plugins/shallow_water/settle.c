@@ -1,12 +1,13 @@
 /* Makes a state fit for the next stage: finds the shoreline, limits the tilts, and writes the
-   depth, bed and velocity at the corners, from which both engines work.
+   depth, bed and velocity at the nodes, from which both engines work.
 
    A cell is dry, on the shore, or wholly wet. Only the last has tilts. A shore cell is a level
    pool over a FRACTION of its area, beside a dry BANK of that mean height. */
 
 /* A pool's surface answers an inflow the faster, the less of the cell it covers, so it may use only
-   that share of its sides. Degree 1 takes steps half as long, and can afford twice the share. */
-#define WIDENING (1 + DEGREE)
+   that share of its sides. Higher degrees take stages at most half as long, and can afford twice
+   the share. */
+#define WIDENING (DEGREE ? 2 : 1)
 
 enum { FAULTS, RATE, SPEED, LEAST_DEPTH, GREATEST_DEPTH, AMPLITUDE }; /* the report */
 
@@ -93,6 +94,9 @@ void begin_settling(const Work *w, double *state, double *report)
         if (report[FAULTS]) return;
         find_shore(w, start, end, state);
         bound_vertices(w, start, end);
+#if DEGREE > 1
+        bound_corners(w, start, end, state);
+#endif
     }
     bound_by_mirror(w);
 }

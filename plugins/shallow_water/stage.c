@@ -6,16 +6,15 @@ INLINE void add_volume_terms(const Work *w, int64_t cell, Plane water, double mo
                              double total[3])
 {
     const int64_t n = w->stride;
-    const double *normal = w->shape + NORMALS * n + cell;
+    Vector normal[3];
     Trace c[3], sum = {0, 0, 0, 0};
     double slope_x = 0, slope_y = 0, hu = 0, hv = 0, huu = 0, huv = 0, hvv = 0;
     UNROLLED
     for (int k = 0; k < 3; k++) {
         c[k] = load_trace(traces(w) + k * n + cell);
         sum.depth += c[k].depth, sum.u += c[k].u, sum.v += c[k].v;
-        /* The gradient of corner k's test function is minus its normal over twice the area. */
-        slope_x += tilt_at(water, k) * normal[2 * k * n];
-        slope_y += tilt_at(water, k) * normal[(2 * k + 1) * n];
+        normal[k] = corner_normal(w, cell, k);
+        slope_x += tilt_at(water, k) * normal[k].x, slope_y += tilt_at(water, k) * normal[k].y;
     }
     UNROLLED
     for (int k = 0; k < 3; k++) { /* the three-point rule of degree 2, halfway to each corner */
@@ -25,7 +24,7 @@ INLINE void add_volume_terms(const Work *w, int64_t cell, Plane water, double mo
     }
     UNROLLED
     for (int k = 0; k < 2; k++) {
-        double x = (-1.0 / 6) * normal[2 * k * n], y = (-1.0 / 6) * normal[(2 * k + 1) * n];
+        double x = (-1.0 / 6) * normal[k].x, y = (-1.0 / 6) * normal[k].y;
         double weight = w->gravity / 24 * (c[k].depth + sum.depth);
         moment[0][k] += x * hu + y * hv;
         moment[1][k] += x * huu + y * huv + weight * slope_x;
@@ -54,6 +53,37 @@ INLINE void collect(const Work *w, int64_t cell, int k, Record *restrict sum)
     for (int q = 0; q < 4; q++) sum->of[q] = first->of[q] + second->of[q];
 }
 
+/* Degrees 0 and 1: the rates of a cell's modes, times its area. */
+INLINE void linear_rates(const Work *w, int64_t cell, const double *state, Record sums[3][BLOCK],
+                         int64_t i, double rate[3][MODES])
+{
+    double moment[3][3], total[3];
+    UNROLLED
+    for (int q = 0; q < 3; q++) {
+        UNROLLED
+        for (int k = 0; k < 3; k++) moment[q][k] = sums[k][i].of[q];
+        total[q] = moment[q][0] + moment[q][1] + moment[q][2];
+    }
+    if (DEGREE) add_volume_terms(w, cell, load_plane(state + cell, w->stride), moment, total);
+    UNROLLED
+    for (int row = 0; row < 3 * MODES; row++) { /* the inverse of the mass matrix */
+        int q = row / MODES, mode = row % MODES;
+        rate[q][mode] = mode ? 12 * moment[q][(mode + 2) % 3] - 4 * total[q] : total[q];
+    }
+}
+
+/* Turns the discharge by an `angle`. Euler's step alone would lengthen it, so degree 0 takes the
+   next term of the series too. */
+INLINE void turn(const double *discharge, int64_t n, double angle, double change[3][MODES])
+{
+    UNROLLED
+    for (int mode = 0; mode < MODES; mode++) {
+        double x = discharge[mode * n], y = discharge[(MODES + mode) * n];
+        change[1][mode] += angle * (DEGREE ? y : y - 0.5 * angle * x);
+        change[2][mode] -= angle * (DEGREE ? x : x + 0.5 * angle * y);
+    }
+}
+
 INLINE void sweep_cells(const Work *work, int64_t first, const double *state, double dt,
                         const double *base, double keep, double dither, double *result, int dry)
 {
@@ -61,32 +91,38 @@ INLINE void sweep_cells(const Work *work, int64_t first, const double *state, do
     const int64_t n = w.stride;
     for (int64_t start = first; start < first + piece(first, w.cells, CHUNK); start += BLOCK) {
         const int64_t count = piece(start, w.cells, BLOCK);
+#if DEGREE > 1
+        Row rates[3][MODES];
+        if (!dry) curved_rates(work, start, count, state, rates);
+#else
         Record sums[3][BLOCK];
         for (int64_t i = 0; i < count && !dry; i++) {
             UNROLLED
             for (int k = 0; k < 3; k++) collect(&w, start + i, k, &sums[k][i]);
         }
+#endif
         INDEPENDENT
         for (int64_t i = 0; i < count; i++) {
             const int64_t cell = start + i;
-            double moment[3][3], total[3], step = dt * w.shape[PER_AREA * n + cell];
-            UNROLLED
-            for (int q = 0; q < 3; q++) {
-                UNROLLED
-                for (int k = 0; k < 3; k++) moment[q][k] = dry ? 0 : sums[k][i].of[q];
-                total[q] = moment[q][0] + moment[q][1] + moment[q][2];
-            }
-            if (DEGREE && !dry) add_volume_terms(&w, cell, load_plane(state + cell, n), moment, total);
-            const double *discharge = base + MODES * n + cell;
-            double flows = fabs(discharge[0]) + fabs(discharge[MODES * n]) > 1e-10 * base[cell];
+            double gain[3][MODES], step = dt * w.shape[PER_AREA * n + cell];
             double sloped = DEGREE ? w.wetness[SLOPED * n + cell] : 0;
+#if DEGREE < 2
+            if (!dry) linear_rates(&w, cell, state, sums, i, gain);
+#endif
             UNROLLED
             for (int row = 0; row < 3 * MODES; row++) {
-                int q = row / MODES, mode = row % MODES;
-                /* The inverse of the mass matrix, for a mean and two tilts. */
-                double rate =
-                    mode ? sloped * (12 * moment[q][(mode + 2) % 3] - 4 * total[q]) : total[q];
-                double before = base[row * n + cell], change = dry ? 0 : step * rate;
+                double *own = &gain[row / MODES][row % MODES];
+#if DEGREE > 1
+                *own = dry ? 0 : rates[row / MODES][row % MODES][i];
+#endif
+                *own = dry ? 0 : step * (row % MODES ? sloped * *own : *own);
+            }
+            if (TURNS && !dry) turn(state + MODES * n + cell, n, dt * spin(&w, cell), gain);
+            const double *discharge = base + MODES * n + cell;
+            double flows = fabs(discharge[0]) + fabs(discharge[MODES * n]) > 1e-10 * base[cell];
+            UNROLLED
+            for (int row = 0; row < 3 * MODES; row++) {
+                double before = base[row * n + cell], change = gain[row / MODES][row % MODES];
                 if (DEGREE) change = (1 - keep) * ((state[row * n + cell] - before) + change);
                 if (row == 0) change += dither * flows * last_place(before);
                 result[row * n + cell] = before + change;
@@ -98,7 +134,7 @@ INLINE void sweep_cells(const Work *work, int64_t first, const double *state, do
 /* result = keep * base + (1 - keep) * (state + dt * rate of state), for a settled state. Degree 0
    has one stage and keeps nothing. _engines.py explains `dither`. */
 void stage(const Work *work, const double *state, double dt, const double *base, double keep,
-             double dither, double *result, double rusanov)
+           double dither, double *result, double rusanov)
 {
     const Work w = *work;
     for (int64_t chunk = 0; chunk * CHUNK < w.cells; chunk++) {

@@ -10,7 +10,7 @@ INLINE void raise_to(Record *restrict record, const Record *restrict values)
 INLINE void clear_vertices(const Work *w)
 {
     double *values = w->at_vertices;
-    for (int64_t i = 0, count = 8 * w->vertices; i < count; i++) values[i] = -INFINITY;
+    for (int64_t i = 0, count = 8 * RANGES * w->vertices; i < count; i++) values[i] = -INFINITY;
 }
 
 INLINE void raise_vertex(const Work *w, int64_t vertex, const Record *up, const Record *down)

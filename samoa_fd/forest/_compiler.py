@@ -31,14 +31,15 @@ _Declaration = tuple[str, str, bool]  # name, C type, whether it is a pointer
 
 
 class Library:
-    """C files that are compiled together, with `defines` set, when first called.
+    """C files that are compiled together when first called.
 
+    `defines` are whole numbers, which become macros, or arrays, which become constant tables.
     Signatures are read from the source, so an array of the wrong type raises TypeError where it
     would otherwise corrupt memory. Exported functions and the structs that they take may hold
     `double`, `int64_t` and pointers.
     """
 
-    def __init__(self, *paths: Path, **defines: int) -> None:
+    def __init__(self, *paths: Path, **defines: int | np.ndarray) -> None:
         self._paths = paths
         self._defines = defines
         self._functions: dict[str, tuple[Callable[..., Any], list[_Declaration]]] = {}
@@ -70,7 +71,7 @@ class Library:
 
     @cached_property
     def _source(self) -> str:
-        defines = [f"#define {name} {value:d}" for name, value in self._defines.items()]
+        defines = [_definition(name, value) for name, value in self._defines.items()]
         return "\n".join(defines + [path.read_text(encoding="utf-8") for path in self._paths])
 
     @cached_property
@@ -85,6 +86,14 @@ class Library:
         if found := re.search(pattern, code, re.MULTILINE):
             return found.groups()
         raise LookupError(f"nothing in {self._paths} matches {pattern}")
+
+
+def _definition(name: str, value: int | np.ndarray) -> str:
+    if not isinstance(value, np.ndarray):
+        return f"#define {name} {value:d}"
+    sizes = "".join(f"[{size}]" for size in value.shape)
+    entries = repr(value.astype(float).tolist()).replace("[", "{").replace("]", "}")
+    return f"static const double {name}{sizes} = {entries};"
 
 
 def _declarations(text: str) -> list[_Declaration]:

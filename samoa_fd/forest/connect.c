@@ -1,6 +1,7 @@
 /* Vertices and edges for a stretch of leaves that are known by root, path and level alone. */
 
-/* Every vertex and edge of the trees above the leaves gets a name; the roots' keep their numbers. */
+/* Every vertex and edge of the trees above the leaves gets a name; the roots' keep their numbers.
+ */
 typedef struct {
     int64_t vertices, edges; /* named so far */
     int32_t *root_vertices, *root_edges;

@@ -84,7 +84,8 @@ def choice(*words: str) -> Kind:
 
     def parse(text: str, folder: Path) -> str:
         if text.lower() not in words:
-            raise InputError(f"it must be {' or '.join(words)}, not '{text}'")
+            listed = " or ".join(filter(None, (", ".join(words[:-1]), words[-1])))
+            raise InputError(f"it must be {listed}, not '{text}'")
         return text.lower()
 
     return parse

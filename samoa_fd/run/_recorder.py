@@ -9,6 +9,7 @@ import numpy as np
 
 from samoa_fd.grid._sierpinski import forest_of
 from samoa_fd.io._animation import Animation
+from samoa_fd.io._maps import picture_map, write_map
 from samoa_fd.io._paraview import ParaViewSeries
 from samoa_fd.io._pictures import draw_field, draw_series, render_frame
 from samoa_fd.io._probes import Probes, ProbeSeries
@@ -42,8 +43,11 @@ class _Schedule:
 
 
 def write_records(folder: Path, simulation: Simulation) -> None:
-    team, records = forest_of(simulation.grid).team, simulation.records()
+    """The plugin's own tables and rasters."""
+    team, records, maps = forest_of(simulation.grid).team, simulation.records(), simulation.maps()
     with team.together():
+        for name, raster in maps.items() if team.rank == 0 else ():
+            write_map(folder / f"{name}.tif", raster)
         for name, record in records.items() if team.rank == 0 else ():
             write_record(folder / f"{name}.csv", record)
 
@@ -112,8 +116,10 @@ class Recorder:
         pictures = {f"{name}.png": each for name, each in simulation.pictures().items()}
         for name, picture in ({_folder.FIELD_PICTURE: simulation.picture()} | pictures).items():
             draw_field(folder / name, simulation.moment(), forest, picture)
-        records = simulation.records()
+        records, maps = simulation.records(), simulation.maps()
         with self._team.together():
+            for name, raster in maps.items() if self._team.rank == 0 else ():
+                picture_map(folder / f"{name}.png", f"up to {simulation.moment()}", raster)
             for name, record in records.items() if self._team.rank == 0 else ():
                 draw_record(folder / f"{name}.png", record)
             if self._probes and self._series:

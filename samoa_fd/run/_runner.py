@@ -44,6 +44,7 @@ def run(name: str, plugin: Plugin, settings: Settings, restart: Restart | None, 
         limits = _limits(settings, simulation)
         own_files = [f"{name}.png" for name in (*simulation.pictures(), *simulation.records())]
         own_files += [f"{name}.csv" for name in simulation.records()]
+        own_files += [name + kind for name in simulation.maps() for kind in (".tif", ".png")]
         if restart:
             history = restart.resume(simulation, settings, probes)
         else:
@@ -146,7 +147,7 @@ def _check_inside(probes: Probes | None, simulation: Simulation, settings: Setti
         for name, line in zip(probes.names, probes.lines, strict=True)
     ]
     with settings.blaming("samoa_probes"):
-        Locator(forest_of(simulation.grid).roots, probes.points, names)
+        Locator(forest_of(simulation.grid).roots, simulation.placed(probes.points), names)
 
 
 def _write_summary(

@@ -21,6 +21,7 @@ from samoa_fd.forest._locate import Locator
 from samoa_fd.forest._partition import cells_moved, imbalance
 from samoa_fd.grid._sierpinski import SierpinskiGrid, forest_of, with_forest
 from samoa_fd.io._checkpoint import Checkpoint, open_checkpoint, write_checkpoint
+from samoa_fd.io._maps import Map
 from samoa_fd.io._pictures import Picture
 from samoa_fd.io._records import Record
 from samoa_fd.run._balancing import Balancing, cell_loads
@@ -119,6 +120,10 @@ class Simulation(ABC):
         """Further ones, by the names of their files."""
         return {}
 
+    def placed(self, points: np.ndarray) -> np.ndarray:
+        """A user's points (n, 2) as the grid has them, which may differ by a turn of longitude."""
+        return points
+
     def moment(self) -> str:
         """How far it has come, for messages and titles."""
         return f"t = {self.time:.6g} s"
@@ -131,6 +136,10 @@ class Simulation(ABC):
         """The plugin's own tables, by the names of their files."""
         return {}
 
+    def maps(self) -> Mapping[str, Map]:
+        """The plugin's own rasters, by the names of their files."""
+        return {}
+
     def export_state(self) -> State:
         """With `import_state`, this gives a plugin checkpoints and load balancing."""
         raise InputError(f"{type(self).__name__} cannot be saved: it has no export_state method")
@@ -138,6 +147,13 @@ class Simulation(ABC):
     def import_state(self, grid: SierpinskiGrid, state: State) -> None:
         """Takes up a grid and an exported state. Raises an InputError if they do not suit."""
         raise InputError(f"{type(self).__name__} cannot be loaded: it has no import_state method")
+
+    def export_arrays(self) -> Mapping[str, np.ndarray]:
+        """Arrays for checkpoints that are not by cell, and are the same on all ranks."""
+        return {}
+
+    def import_arrays(self, arrays: Mapping[str, np.ndarray]) -> None:  # noqa: B027
+        """Takes those up again, after `import_state` has accepted the checkpoint."""
 
     def cell_costs(self) -> np.ndarray | None:
         """The time that each of this rank's cells takes, in any unit, unless they are alike."""
@@ -176,7 +192,7 @@ class Simulation(ABC):
         positions = np.array(points, dtype=np.float64, ndmin=2)
         if positions.shape[1:] != (2,):
             raise InputError(f"points must be pairs (x, y), not of shape {positions.shape}")
-        forest = forest_of(self.grid)
+        forest, positions = forest_of(self.grid), self.placed(positions)
         if self._locator is None or not np.array_equal(self._locator.points, positions):
             self._locator = Locator(forest.roots, positions)
         here, cells, weights = self._locator.locate(forest)
@@ -214,9 +230,11 @@ class Simulation(ABC):
         self._balances["imbalance_after"] = max(self._balances["imbalance_after"], left)
 
     def _write(self, path: Path, run: object, whole: Mapping[str, np.ndarray]) -> None:
-        state = self.export_state()
+        state, shared = self.export_state(), self.export_arrays()
+        whole = {**whole, **{f"shared/{index}": each for index, each in enumerate(shared.values())}}
         header = {
             "arrays": list(state.arrays),
+            "shared": list(shared),
             "scalars": dict(state.scalars),
             "counters": {name: getattr(self, name) for name in _COUNTERS},
             "balances": self._balances,
@@ -235,12 +253,15 @@ class Simulation(ABC):
             name: file.spread(f"arrays/{index}", forest.offsets)
             for index, name in enumerate(header["arrays"])
         }
+        names = header.get("shared", ())
+        shared = {name: file.whole(f"shared/{index}") for index, name in enumerate(names)}
         own = State({name: values.copy() for name, values in own.arrays.items()}, own.scalars)
         try:
             self.import_state(with_forest(grid, forest), State(arrays, header["scalars"]))
         except InputError as error:
             self.import_state(grid, own)
             raise InputError(f"{file.path}: {error}") from None
+        self.import_arrays(shared)
         for name in _COUNTERS:
             setattr(self, name, header["counters"][name])
         self._balances, self._weighed_at = header["balances"], -math.inf

@@ -1,0 +1,122 @@
+"""Water that comes at a given rate: rivers through a side, and rain."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy.optimize import brentq
+
+from samoa_fd.toolkit import Field
+
+from ._layout import DISCHARGE, KIND, NORMALS, PER_AREA, STIFFNESS, SURFACE, THIN, WAVE
+from ._workspace import Workspace
+
+
+def _rates(field: Field, points: np.ndarray, time: float) -> np.ndarray:
+    """Nothing comes before a series starts, or after it ends."""
+    if not field.span[0] <= time <= field.span[1]:
+        return np.zeros(len(points))
+    if (values := field(points, time)).min(initial=0) < 0:
+        raise field.error(f"it must not be negative, but is {values.min():.6g} at t = {time:.6g}")
+    return values
+
+
+def _greatest(field: Field, points: np.ndarray, start: float, end: float) -> float:
+    first, last = max(start, field.span[0]), min(end, field.span[1])
+    return float(np.max(field.extremes(points, first, last)[1], initial=0)) if first <= last else 0
+
+
+class River:
+    """A discharge in m³/s, shared among a side's edges as a weir would: by depth to the power 3/2.
+
+    The depths are those below one level for the whole side: the water's own, or where that is too
+    low, as on dry ground, the level at which the flow is critical.
+    """
+
+    def __init__(self, field: Field, root_edges: np.ndarray) -> None:
+        if field.varies_in_space:
+            raise field.error(
+                "it is the whole side's, so give a number, a series or a formula in t"
+            )
+        self._field, self._root_edges, self._anywhere = field, root_edges, np.zeros((1, 2))
+        _rates(field, self._anywhere, 0.0)  # as a check
+
+    def attach(self, work: Workspace) -> None:
+        forest, self._work = work.forest, work
+        self._rows = np.flatnonzero(self._root_edges[forest.edge_root[forest.boundary_edges]])
+        self.cells, side = np.divmod(forest.edge_sides[forest.boundary_edges[self._rows], 0], 3)
+        self._lengths = np.hypot(*(work.shape[NORMALS + 2 * side + k, self.cells] for k in (0, 1)))
+        work.outside[self._rows, KIND] = DISCHARGE
+
+    def set_time(self, time: float) -> None:
+        self._share_out(float(_rates(self._field, self._anywhere, time)[0]))
+
+    def set_greatest(self, start: float, end: float) -> None:
+        self._share_out(_greatest(self._field, self._anywhere, start, end))
+
+    def _share_out(self, discharge: float) -> None:
+        work, cells = self._work, self.cells
+        own = [
+            work.ground[0, cells],
+            self._lengths,
+            work.state[0, cells],
+            work.wetness[SURFACE, cells],
+        ]
+        edges = np.hstack(work.forest.team.comm.allgather(np.array(own)))
+        bed, length, depth, surface = edges[:, np.lexsort(edges)]  # the same on any ranks
+        lowest, section = bed.min(), length * depth * (depth > THIN)
+
+        def capacity(height: float) -> float:
+            return math.fsum(length * np.maximum(height - (bed - lowest), 0) ** 1.5)
+
+        height = (
+            math.fsum(section * (surface - lowest)) / math.fsum(section) if section.any() else 0
+        )
+        critical = discharge / math.sqrt(work.gravity)
+        if capacity(height) < critical:
+            enough = 2 * (critical / length[bed.argmin()]) ** (2 / 3)
+            height = brentq(lambda h: capacity(h) - critical, 0, enough, xtol=1e-6 * enough)
+            height += 2e-6 * enough  # never quite dry
+        weights = np.maximum(height - (own[0] - lowest), 0) ** 1.5
+        work.outside[self._rows, WAVE] = discharge and discharge * weights / capacity(height)
+
+
+class Rain:
+    """A field in m/s, taken at the cells' centres and in the middle of each step."""
+
+    def __init__(self, field: Field) -> None:
+        self._field = field
+
+    def attach(self, work: Workspace) -> None:
+        forest, self._work = work.forest, work
+        is_even = not self._field.varies_in_space
+        self._points = np.zeros((1, 2)) if is_even else forest.corners().mean(axis=1)
+        self._stiffest = forest.team.max(work.shape[STIFFNESS, : work.cells].max(initial=0))
+        self._steady = None
+        if not self._field.varies_in_time:
+            self._steady = self._at(0.0)
+
+    def rate(self, start: float, end: float) -> float:
+        """As `Report.rate`, for waves in just the water that falls within a span of time."""
+        team = self._work.forest.team
+        if self._steady is not None:
+            heaviest = self._steady.max(initial=0)
+        else:
+            with team.together():
+                heaviest = _greatest(self._field, self._points, start, end)
+        depth = team.max(float(heaviest)) * (end - start)
+        return math.sqrt(self._work.gravity * depth) * self._stiffest
+
+    def fall(self, time: float, dt: float) -> np.ndarray:
+        """Adds a step's rain to the trial. Returns each cell's, in m³/s."""
+        work, rates = self._work, self._at(time + dt / 2)
+        work.trial[0, : work.cells] += dt * rates
+        return rates / work.shape[PER_AREA, : work.cells]
+
+    def _at(self, time: float) -> np.ndarray:
+        if self._steady is not None:
+            return self._steady
+        with self._work.forest.team.together():
+            rates = _rates(self._field, self._points, time)
+        return rates
