@@ -1,6 +1,7 @@
 IN_ENV := scripts/in-env
 
 .PHONY: demo test test-long lint figures kills bench bench-ranks bench-migration bench-adr bench-spe10
+.PHONY: bench-tsunami
 
 demo:
 	@$(IN_ENV) samoa-fd shallow_water -options_file demos/island.opts
@@ -33,6 +34,10 @@ bench-ranks:
 	@$(IN_ENV) python benchmarks/two_ranks.py
 	@$(IN_ENV) mpiexec -n 2 python benchmarks/synchronisation.py
 	@$(IN_ENV) python benchmarks/many_ranks.py
+
+bench-tsunami:
+	@$(IN_ENV) python benchmarks/chile2010.py
+	@$(IN_ENV) python benchmarks/raster_window.py
 
 bench-migration bench-adr bench-spe10:
 	@$(IN_ENV) python benchmarks/$(@:bench-%=%).py
