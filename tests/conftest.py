@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import sys
@@ -17,6 +18,12 @@ settings.load_profile("seeded")
 def pytest_sessionstart():
     import firedrake  # noqa: F401
     import irksome  # noqa: F401  (it must come before any form)
+
+
+def pytest_runtest_logfinish():
+    """Firedrake's caches grow from test to test, and every full collection would walk them."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture

@@ -9,11 +9,18 @@ from pathlib import Path
 
 import firedrake as fd
 import numpy as np
+import pytest
 
 from samoa_fd import SierpinskiGrid
 from samoa_fd.toolkit import forest_of, function_on
 
 CHECKOUT = Path(__file__).resolve().parents[1]
+
+
+def long(*cases):
+    """Parameters that run only with --long. A tuple gives one value to each argument."""
+    rows = (case if isinstance(case, tuple) else (case,) for case in cases)
+    return [pytest.param(*row, marks=pytest.mark.long) for row in rows]
 
 
 def mesh_from(points, triangles, comm=fd.COMM_WORLD):

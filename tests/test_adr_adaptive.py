@@ -57,6 +57,7 @@ def test_ranks_agree_with_one():
     assert grid == same and many == pytest.approx(one, rel=1e-9)
 
 
+@pytest.mark.long
 def test_a_restart_goes_on_as_if_the_run_had_never_stopped(adr):
     common = f"{MOVING} -samoa_end_time 0.5 -samoa_output_interval 0"
     whole = adr(f"{common} -samoa_max_steps 14")
@@ -150,6 +151,7 @@ def test_a_steady_run_refines_to_its_tolerance_and_can_go_on(adr):
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.long
 def test_a_users_own_functions_and_constants_may_change_between_steps():
     grid, rate = square().refined(2), fd.Constant(0.0)
     heating = fd.Function(fd.FunctionSpace(grid.mesh, "DG", 0)).assign(1)
@@ -162,6 +164,7 @@ def test_a_users_own_functions_and_constants_may_change_between_steps():
     assert gathered(solver.grid, solver.snapshot()["u"]) == pytest.approx((0.5 + 1.5) / 2)
 
 
+@pytest.mark.long
 def test_rasters_series_and_formulas_without_derivatives_are_sampled(adr, tmp_path):
     (tmp_path / "d.asc").write_text(
         "ncols 2\nnrows 2\nxllcorner 0\nyllcorner 0\ncellsize 1\n2 2\n2 2\n"

@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 import scipy.linalg
-from helpers import jittered_square, square
+from helpers import jittered_square, long, square
 
 import samoa_fd as sfd
 from samoa_fd.plugins.adr import ADR, Problem, SteadyADR
@@ -32,9 +32,8 @@ def wavy(x, y):
     ("method", "degree", "in_l2"),
     [
         ("galerkin", 1, 2),
-        ("sipg", 1, 2),
         ("upwind", 1, 1),
-        pytest.param("supg", 2, 3),
+        *long(("sipg", 1, 2), ("supg", 2, 3)),
         *(
             pytest.param(*case, marks=pytest.mark.long)
             for case in [
@@ -61,14 +60,14 @@ def test_orders_in_space(method, degree, in_l2, figure):
 @pytest.mark.parametrize(
     ("scheme", "order"),
     [
-        ({"theta": 0}, 1),
         ({"theta": 0.5}, 2),
-        ({"scheme": "strang"}, 2),
-        ({"scheme": "radau2"}, 3),
         *(
             pytest.param(*case, marks=pytest.mark.long)
             for case in [
+                ({"theta": 0}, 1),
                 ({"theta": 1}, 1),
+                ({"scheme": "strang"}, 2),
+                ({"scheme": "radau2"}, 3),
                 ({"scheme": "gauss1"}, 2),
                 ({"scheme": "gauss2"}, 4),
                 ({"scheme": "gauss3"}, 6),
@@ -116,12 +115,13 @@ def test_orders_in_time(scheme, order, figure):
     [
         {"scheme": "radau2"},
         {"method": "supg"},
-        pytest.param({"scheme": "ssprk3", "method": "sipg"}, marks=pytest.mark.long),
-        pytest.param({"scheme": "ssprk2"}, marks=pytest.mark.long),
-        pytest.param({"method": "nipg", "theta": 1}, marks=pytest.mark.long),
+        {"scheme": "ssprk3", "method": "sipg"},
+        {"scheme": "ssprk2"},
+        {"method": "nipg", "theta": 1},
     ],
     ids=str,
 )
+@pytest.mark.long
 def test_a_plane_that_rises_is_exact_with_each_kind_of_boundary(keywords):
     problem = Problem(
         diffusion=0.1,
@@ -147,7 +147,7 @@ def least_eigenvalue(grid, diffusion, **keywords):
     return scipy.linalg.eigvalsh(matrix + matrix.T)[0] / 2
 
 
-@pytest.mark.parametrize("degree", [1, pytest.param(2, marks=pytest.mark.long), 3])
+@pytest.mark.parametrize("degree", [1, *long(2, 3)])
 def test_the_default_penalty_is_coercive_on_thin_cells_and_jumping_diffusion(degree, figure):
     mesh = jittered_square(4)
     mesh.coordinates.dat.data[:, 1] **= 4
@@ -179,6 +179,7 @@ def test_upwind_quadrature_keeps_the_maximum_principle_where_galerkin_does_not(f
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.long
 def test_explicit_dg_finds_a_stable_step_that_is_not_far_too_short(monkeypatch):
     problem = Problem(
         diffusion=0.05, velocity=(1, 0.5), initial="x*y > 0.2", dirichlet={"on_boundary": 0}

@@ -2,6 +2,7 @@ import runpy
 
 import numpy as np
 import pytest
+import rasterio
 from helpers import CHECKOUT, run_process
 from matplotlib.image import imread
 
@@ -20,14 +21,14 @@ def test_island(cli):
     assert all(imread(run.folder / name).std() > 0.05 for name in ("solution.png", "probes.png"))
 
 
-def test_monai_agrees_with_the_laboratory_by_options_and_by_script(
-    cli, data, tmp_path, monkeypatch, capsys
-):
+@pytest.mark.long
+def test_monai_agrees_with_the_laboratory(cli, data, tmp_path, monkeypatch, capsys, figure):
     monkeypatch.setenv("SAMOA_FD_DATA", str(data))
     demo = runpy.run_path(str(CHECKOUT / "demos" / "monai.py"))
     run = cli(f"-options_file '{CHECKOUT}/demos/monai.opts'")
     errors, peaks = demo["compare"](100 * run.probes[:, 1:])
     mass = run.summary["mass"]
+    figure(errors=errors, peaks=peaks, runup=run.summary["runup"])
     assert errors.max() <= 0.45
     assert peaks == pytest.approx(1, abs=0.1)
     assert 0.08 <= run.summary["runup"] <= 0.10
@@ -38,6 +39,42 @@ def test_monai_agrees_with_the_laboratory_by_options_and_by_script(
     printed = capsys.readouterr().out
     assert all(f"RMS error {error:.3f} cm" in printed for error in errors)
     assert imread(tmp_path / "gauges.png").std() > 0.05
+
+
+@pytest.mark.parametrize("end", [12_300, pytest.param(32_400, marks=pytest.mark.long)])
+def test_chile_2010_reaches_the_buoy(cli, data, monkeypatch, end, figure):
+    monkeypatch.setenv("SAMOA_FD_DATA", str(data))
+    demo = runpy.run_path(str(CHECKOUT / "demos" / "chile2010.py"))
+    run = cli(f"-options_file '{CHECKOUT}/demos/chile2010.opts' -samoa_end_time {end}")
+    (height, time), mass = demo["first_crest"](*run.probes.T), run.summary["mass"]
+    imbalance = abs(mass["final"] - mass["initial"] - mass["inflow"]) / mass["initial"]
+    figure(height=height, time=time, imbalance=imbalance)
+    assert height == pytest.approx(0.184, rel=0.1) and time == pytest.approx(11_970, abs=120)
+    assert imbalance < 1e-12
+    with rasterio.open(run.folder / "max_surface.tif") as raster:
+        assert next(raster.sample([(-86.392, -17.975)]))[0] == pytest.approx(height, rel=0.05)
+    demo["main"](run.folder)
+    assert all(imread(run.folder / f"{name}.png").std() > 0.05 for name in ("buoy", "max_speed"))
+
+
+def test_solitary_waves_run_up_a_beach_as_synolakis_found(data, tmp_path, monkeypatch, figure):
+    monkeypatch.setenv("SAMOA_FD_DATA", str(data))
+    ratios = runpy.run_path(str(CHECKOUT / "demos" / "plane_beach.py"))["main"](tmp_path / "b.png")
+    figure(**ratios)
+    assert ratios["analytic"] == pytest.approx(1, abs=0.05)
+    assert ratios["measured, breaking"] == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.long
+def test_the_north_sea_has_a_lunar_tide_that_runs_south_along_britain(cli, data, monkeypatch):
+    monkeypatch.setenv("SAMOA_FD_DATA", str(data))
+    run = cli(f"-options_file '{CHECKOUT}/demos/north_sea.opts'")
+    (time, *gauges), mass = run.probes[-75:].T, run.summary["mass"]
+    aberdeen, tyne = (np.mean(2 * each * np.exp(2j * np.pi * time / 44714)) for each in gauges[:2])
+    assert 0.3 < abs(aberdeen) < 2 and 0.2 < np.angle(tyne / aberdeen) < 2
+    assert mass["final"] == pytest.approx(mass["initial"] + mass["inflow"], rel=1e-12)
+    with rasterio.open(run.folder / "max_speed.tif") as raster:
+        assert raster.crs.to_epsg() == 32630
 
 
 @pytest.mark.long
@@ -64,9 +101,8 @@ def test_porous_media(cli, name, oil):
     assert run.summary["oil_produced"] == pytest.approx(oil, rel=0.02)
 
 
-@pytest.mark.parametrize(
-    "name", ["moving_front", pytest.param("moving_front_irksome", marks=pytest.mark.long)]
-)
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["moving_front", "moving_front_irksome"])
 def test_the_front_is_as_accurate_as_on_the_uniform_grid(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     demo = runpy.run_path(str(CHECKOUT / "demos" / f"{name}.py"))

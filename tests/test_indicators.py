@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import avg, conditional, div, dot, dS, ds, dx, grad, inner, jump
-from helpers import jittered_square, mesh_from, noise
+from helpers import jittered_square, long, mesh_from, noise
 
 import samoa_fd as sfd
 
@@ -43,7 +43,7 @@ def gap(eta, squares):
 
 
 @pytest.mark.parallel([1, 3])
-@pytest.mark.parametrize("degree", [1, 3])
+@pytest.mark.parametrize("degree", [1, *long(3)])
 def test_poisson_with_three_kinds_of_boundary(degree, figure):
     s = Setting(lagrange(degree))
     u, v, (x, y) = s.u, s.v, s.x
@@ -86,6 +86,7 @@ def test_nonlinear_diffusion_with_a_tensor(figure):
 
 
 @pytest.mark.parametrize("pressure", [("CG", 1), ("DG", 0)])
+@pytest.mark.long
 def test_stokes_tests_its_constraint_in_l2_and_lets_the_pressure_jump(pressure):
     def space(mesh):
         velocity = fd.VectorFunctionSpace(mesh, "CG", 2)
@@ -142,6 +143,7 @@ def test_a_coefficient_that_a_condition_switches_has_both_values_on_the_interfac
     assert sfd.kelly_indicator(s.u).dat.data_ro.max() > 0.1
 
 
+@pytest.mark.long
 def test_interior_penalty_in_parts_from_a_linear_equation():
     s = Setting(lagrange(2, "DG"))
     u, v, n, w, g = s.u, s.v, s.n, fd.TrialFunction(s.V), s.x[1]
@@ -178,7 +180,7 @@ def test_robust_weights_take_the_greatest_of_diffusion_advection_and_reaction(si
     assert gap(sfd.residual_indicator(F, u, bc, weights="robust"), expected) < 1e-10
 
 
-@pytest.mark.parametrize("regime", ["reaction", "advection", "jump"])
+@pytest.mark.parametrize("regime", ["jump", *long("reaction", "advection")])
 def test_the_robust_estimate_follows_the_error_over_six_decades(regime, figure):
     mesh, small = fd.UnitSquareMesh(16, 16), fd.Constant(1.0)
     s = Setting(lagrange(1), mesh)

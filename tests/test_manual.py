@@ -13,7 +13,7 @@ def snippets(page, language="python"):
     return re.findall(rf"```{language}\n(.*?)```", (CHECKOUT / page).read_text(), re.DOTALL)
 
 
-TOPICS = "adr checkpoints estimators migration parallel porous-media shallow-water"
+TOPICS = "adr checkpoints estimators migration parallel porous-media shallow-water tsunamis"
 PAGES = ["README.md", *(f"docs/{topic}.md" for topic in TOPICS.split())]
 
 

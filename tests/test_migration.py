@@ -8,6 +8,7 @@ from helpers import (
     gathered,
     integrals_of,
     jittered_square,
+    long,
     marks_on,
     mesh_from,
     noise,
@@ -45,9 +46,9 @@ def space(mesh, name):
 
 
 SPACES = [
-    *("DG0", "DG1", "DG4", "CG1", "CG2", "CG5", "integral CG3", "integral DG2", "restricted CG1"),
-    *("vector CG2", "tensor DG1", "symmetric CG1", "vector CG2*DG0*R0"),
-    *("RT1", "RT3", "point RT2", "BDM1", "BDM2", "N1curl1", "N1curl2", "N2curl2", "broken RT2"),
+    *("DG0", "DG1", "CG1", "restricted CG1", "vector CG2*DG0*R0", "RT1", "N1curl2"),
+    *long("DG4", "CG2", "CG5", "integral CG3", "integral DG2", "vector CG2", "tensor DG1"),
+    *long("symmetric CG1", "RT3", "point RT2", "BDM1", "BDM2", "N1curl1", "N2curl2", "broken RT2"),
 ]
 
 
@@ -88,7 +89,7 @@ def test_refining_keeps_the_value_at_every_point(name, grids, rng):
     assert np.abs(new - old).max() < 1e-12 * np.abs(old).max()
 
 
-@pytest.mark.parametrize("name", ["DG0", "DG1", "DG2", "CG1", "CG2"])
+@pytest.mark.parametrize("name", ["DG1", "CG1", *long("DG0", "DG2", "CG2")])
 def test_mass_is_the_supermesh_projection(name, grids, figure):
     f = noise(space(grids[0].mesh, name))
     exactly = {"ksp_type": "preonly", "pc_type": "lu"}
@@ -98,7 +99,7 @@ def test_mass_is_the_supermesh_projection(name, grids, figure):
 
 
 @any_ranks
-@pytest.mark.parametrize("name", ["CG2", "DG2", "RT2", "N1curl2", "broken RT2"])
+@pytest.mark.parametrize("name", ["CG2", *long("DG2", "RT2", "N1curl2", "broken RT2")])
 @pytest.mark.parametrize("method", ["mass", "stiffness"])
 def test_the_error_is_orthogonal_to_the_new_space(name, method, grids):
     f, new = noise(space(grids[0].mesh, name)), grids[1].mesh
@@ -152,7 +153,7 @@ def test_bounded_makes_no_new_extremes_where_mass_does(name, grids):
     assert name == "DG0" or extremes(sfd.migrate(f, grids[1]))[1] > 1.01
 
 
-@pytest.mark.parametrize("name", ["DG1", "vector CG1"])
+@pytest.mark.parametrize("name", ["DG1", *long("vector CG1")])
 @pytest.mark.parametrize("method", ["mass", "stiffness", "bounded", "interpolate"])
 def test_a_linear_field_stays_what_it_is(name, method, grids):
     def linear(mesh):

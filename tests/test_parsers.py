@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 
 import numpy as np
@@ -20,7 +21,9 @@ from samoa_fd.io._text import parse_numbers, read_lines
 from samoa_fd.io._wells import Well, read_wells
 from samoa_fd.run._arguments import collect, with_yaml
 
-NUMBERS = st.floats(-1e9, 1e9, allow_subnormal=False)
+# Firedrake's kernels make the processor flush subnormal numbers to 0.
+floats = functools.partial(st.floats, allow_subnormal=False)
+NUMBERS = floats(-1e9, 1e9)
 NAMES = st.from_regex(r"[A-Z][éñe][a-z]{2,5}[0-9]( s[üu]d)?", fullmatch=True)
 NOTATIONS = st.sampled_from(
     [repr, "{:.17E}".format, lambda value: f"{value:+.17e}".replace("e", "D")]
@@ -79,7 +82,7 @@ def rows_of(**columns):
     )
 
 
-@given(st.data(), st.lists(st.floats(allow_nan=False), min_size=1, max_size=5), st.booleans())
+@given(st.data(), st.lists(floats(allow_nan=False), min_size=1, max_size=5), st.booleans())
 def test_numbers(path, data, values, comma):
     words = list(map(spelling(data.draw, comma), values))
     assert parse_numbers([(1, words)], path).tolist() == values
@@ -107,11 +110,11 @@ def test_wells(path, data, rows):
     assert read_wells(save_table(data.draw, path, rows)) == [Well(**row) for row in rows]
 
 
-SIZES, ANGLES = st.floats(2e4, 1e5), st.floats(0, 90)
+SIZES, ANGLES = floats(2e4, 1e5), floats(0, 90)
 SUBFAULTS = rows_of(
     **dict.fromkeys(("x", "y", "strike", "dip", "rake", "slip"), ANGLES),
     **dict.fromkeys(("length", "width"), SIZES),
-    depth=st.floats(1e5, 2e5),
+    depth=floats(1e5, 2e5),
     reference=st.sampled_from(["top center", "Centroid", "NOAA SIFT"]),
 )
 
@@ -121,7 +124,7 @@ def test_faults(path, data, rows):
     assert read_subfaults(save_table(data.draw, path, rows)) == [Subfault(**row) for row in rows]
 
 
-LOW, HIGH = st.floats(-1e6, -1), st.floats(1, 1e6)
+LOW, HIGH = floats(-1e6, -1), floats(1, 1e6)
 
 
 @given(st.data(), rows_of(x1=LOW, x2=HIGH, y1=LOW, y2=HIGH, minlevel=st.integers(0, 9), t2=HIGH))
@@ -224,7 +227,7 @@ DAMAGE = st.one_of(
 
 
 @pytest.mark.parametrize("name", READERS)
-@given(st.lists(st.tuples(st.floats(0, 1), st.integers(0, 9), DAMAGE), min_size=1, max_size=4))
+@given(st.lists(st.tuples(floats(0, 1), st.integers(0, 9), DAMAGE), min_size=1, max_size=4))
 def test_garbage_gives_a_result_or_an_input_error(path, name, edits):
     read, content = READERS[name][0], READERS[name][1].encode()
     for share, length, damage in edits:

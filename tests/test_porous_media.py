@@ -5,7 +5,7 @@ import runpy
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import CHECKOUT, centres, gathered, imbalance, jittered_square, mesh_from, square
+from helpers import CHECKOUT, centres, gathered, imbalance, jittered_square, long, mesh_from, square
 from matplotlib.image import imread
 
 import samoa_fd as sfd
@@ -49,8 +49,8 @@ def welge(relperm, ratio):
     return s[behind], np.gradient(fraction, s)[behind]
 
 
-@pytest.mark.parametrize("degree", [0, 1])
-@pytest.mark.parametrize("relperm", RELPERMS)
+@pytest.mark.parametrize("degree", [0, *long(1)])
+@pytest.mark.parametrize("relperm", ["quadratic", *long("linear", "brooks_corey")])
 def test_buckley_leverett(relperm, degree, figure):
     ratio = 0.5 if relperm == "linear" else 3  # so that there is a front
     fluids = Fluids(viscosity=(1e-3, ratio * 1e-3), relperm=relperm, residual_saturation=(0.1, 0.3))
@@ -125,7 +125,7 @@ def test_a_wells_rate_does_not_drift_from_the_radial_solution(place, anisotropy,
 
 
 @pytest.mark.parallel([1, 3])
-@pytest.mark.parametrize(("degree", "gravity"), [(0, 0), (1, 0), (1, 9.81)])
+@pytest.mark.parametrize(("degree", "gravity"), [(0, 0), *long((1, 0), (1, 9.81))])
 def test_rough_rock_keeps_its_water_and_bounds_on_any_ranks(degree, gravity, figure):
     def run(comm):
         model = PorousMedia(

@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import gathered, imbalance, marks_on, square
+from helpers import gathered, imbalance, long, marks_on, square
 from lakes import ISLANDS
 
 import samoa_fd as sfd
@@ -62,7 +62,7 @@ def test_a_flood_has_the_bits_of_one_rank(degree, synchronisation):
 
 
 @pytest.mark.parallel([2, 3])
-@both_degrees
+@pytest.mark.parametrize("degree", [0, 1, 2, *long(3)])
 def test_random_marks_and_cuts_that_never_rest_change_no_bit(degree, rng):
     spread, whole = (flood(comm, degree=degree, adapt_every=1) for comm in (WORLD, ALONE))
     spread.balancing = sfd.Balancing(threshold=0, weights="exp(30*x*sin(2000*t))")
@@ -75,7 +75,7 @@ def test_random_marks_and_cuts_that_never_rest_change_no_bit(degree, rng):
 
 
 @pytest.mark.parallel([2, 3])
-@both_degrees
+@pytest.mark.parametrize("degree", [0, *long(1, 2)])
 def test_the_form_engine_agrees_with_one_rank(degree):
     def rain(depth, velocity, x, t):
         return [0.1, 0, 0]
@@ -92,7 +92,7 @@ def test_the_form_engine_agrees_with_one_rank(degree):
 
 @pytest.mark.parallel(3)
 @both_degrees
-@pytest.mark.parametrize("engine", ["kernel", "ufl"])
+@pytest.mark.parametrize("engine", ["kernel", *long("ufl")])
 def test_a_grid_with_fewer_cells_than_ranks_steps_refines_and_coarsens(degree, engine):
     def story(comm):
         settings = {"bed": "x - 2", "surface": "0.1*y", "min_level": 0, "adapt_every": 0}

@@ -15,7 +15,7 @@ import h5py
 import meshio
 import numpy as np
 import pytest
-from helpers import apart, no_room_beyond, on_first_rank, run_process
+from helpers import apart, long, no_room_beyond, on_first_rank, run_process
 from mpi4py import MPI
 
 WORLD = MPI.COMM_WORLD
@@ -57,7 +57,7 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
-@pytest.mark.parametrize("degree", [0, 1])
+@pytest.mark.parametrize("degree", [1, *long(0)])
 def test_ended_on_2_ranks_and_restarted_on_3_it_is_the_run_of_1_rank(cli, tmp_path, degree):
     options = f"{FLOOD} -samoa_degree {degree}"
     whole = cli(f"{options} -samoa_end_time 9")

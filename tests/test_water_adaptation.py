@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import centres, imbalance, jittered_square, marks_on, means, square
+from helpers import centres, imbalance, jittered_square, long, marks_on, means, square
 from lakes import ISLANDS, stir
 from test_water_exact import bowl, planar_bowl
 
@@ -10,15 +10,16 @@ from samoa_fd import InputError, SierpinskiGrid
 from samoa_fd.plugins.shallow_water import ShallowWater
 from samoa_fd.toolkit import forest_of
 
+every_degree = pytest.mark.parametrize("degree", [0, 1, 2, *long(3)])
 both_degrees = pytest.mark.parametrize("degree", [0, 1])
 
 
-@both_degrees
+@every_degree
 @pytest.mark.parametrize(
     ("level", "roots", "levels", "side"),
     [
         (1234.5, square, (3, 11), "wall"),
-        (-417.3, lambda: SierpinskiGrid(jittered_square(3)), (0, 7), "open"),
+        *long((-417.3, lambda: SierpinskiGrid(jittered_square(3)), (0, 7), "open")),
     ],
 )
 def test_a_lake_stays_at_rest_under_random_marks(degree, level, roots, levels, side, rng, figure):
@@ -42,7 +43,7 @@ def test_a_lake_stays_at_rest_under_random_marks(degree, level, roots, levels, s
     assert min(record["shore cells split"], record["shore cells merged"]) > 500
 
 
-@both_degrees
+@every_degree
 @pytest.mark.parametrize(
     ("bed", "surface"),
     [
@@ -76,7 +77,7 @@ def test_a_creek_too_narrow_for_the_first_grid_to_see_is_full_and_at_rest(degree
     assert water.grid.num_cells == 8
 
 
-@both_degrees
+@every_degree
 def test_the_water_on_a_micrometre_shelf_is_not_deleted(degree):
     water = ShallowWater(square(), bed="where(x < 0.5, -1, -1e-6)", degree=degree, max_level=10)
     for _ in range(200):
@@ -84,7 +85,7 @@ def test_the_water_on_a_micrometre_shelf_is_not_deleted(degree):
     assert means(water, "depth")[centres(water.grid)[0] > 0.5] == pytest.approx(1e-6, rel=1e-6)
 
 
-@both_degrees
+@every_degree
 def test_a_wet_cell_merges_with_its_high_dry_sibling_and_splits_again(degree):
     water = ShallowWater(
         square(),
@@ -102,8 +103,14 @@ def test_a_wet_cell_merges_with_its_high_dry_sibling_and_splits_again(degree):
     assert water.max_speed < 1e-12
 
 
-@both_degrees
-@pytest.mark.parametrize("flux", ["hll", "rusanov"])
+@pytest.mark.parametrize(
+    ("degree", "flux"),
+    [
+        pytest.param(degree, flux, marks=[pytest.mark.long] * (degree > 0 and flux != "hll"))
+        for degree in range(4)
+        for flux in ("hll", "hllc", "rusanov")
+    ],
+)
 @pytest.mark.parametrize("random", [False, True])
 def test_a_moving_shore_keeps_its_volume_when_adapted_at_every_step(degree, flux, random, rng):
     water = ShallowWater(
@@ -113,7 +120,7 @@ def test_a_moving_shore_keeps_its_volume_when_adapted_at_every_step(degree, flux
         flux=flux,
         adapt_every=1,
         min_level=3,
-        max_level=10,
+        max_level=10 if degree < 2 else 9,
         **planar_bowl(0),
     )
     initial = water.mass()
@@ -258,3 +265,16 @@ def test_a_bore_never_outruns_the_fine_cells(every):
         depth = means(water, "depth")
         in_bore = (depth > 1.05) & (depth < 1.4) & (centres(water.grid)[0] > 3.9 + 3 * water.time)
         assert (forest_of(water.grid).level[in_bore] == 8).all()
+
+
+def test_a_depth_that_is_negative_between_its_nodes_leaves_no_negative_mean():
+    """No limiter has seen it."""
+    water = ShallowWater(square(), bed=0, surface=1, degree=2, min_level=0, max_level=8)
+    water.adapt(marks_on(water.grid, -9))
+    work = water._work
+    x = work.basis.sample_points(forest_of(water.grid).corners())[..., 0]
+    work.planes(work.state)[0] = work.basis.project(3.5 * (x - 0.75) ** 2 - 0.02)
+    assert water.grid.num_cells == 2 and work.basis.at_nodes(work.planes(work.state)[0]).min() > 0
+    initial = water.mass()
+    water.adapt(marks_on(water.grid, 8))
+    assert water.snapshot()["depth"].min() >= 0 and imbalance(water, initial) < 1e-14

@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from helpers import imbalance, means, square
+from helpers import imbalance, long, means, square
 
 from samoa_fd import InputError, SierpinskiGrid
 from samoa_fd.plugins.shallow_water import ShallowWater
@@ -49,7 +49,7 @@ def test_a_series_that_has_ended_leaves_its_side_open(tmp_path):
     assert height_at(water, 56, 10) == pytest.approx(0, abs=0.01)
 
 
-@both_degrees
+@pytest.mark.parametrize("degree", [0, *long(1)])
 def test_a_basin_fills_to_an_imposed_level(degree):
     water = channel(boundaries={1: "0.2*min(1, t/400)"}, manning=0.3, degree=degree, max_level=2)
     water.advance(3000)
@@ -131,7 +131,7 @@ def test_a_wholly_dry_domain_ends_normally(degree):
     [
         ({"boundaries": {7: "open"}}, "id 7; its ids are 1, 2, 3, 4"),
         ({"boundaries": {1: "opne"}}, "opne"),
-        ({"degree": 2}, "degree"),
+        ({"degree": 4}, "degree"),
         ({"flux": "roe"}, "flux"),
         ({"engine": "gpu"}, "engine"),
         ({"cfl": 1.5}, "cfl"),

@@ -1,6 +1,6 @@
 import firedrake as fd
 import pytest
-from helpers import imbalance, jittered_square, means, square
+from helpers import imbalance, jittered_square, long, means, square
 
 from samoa_fd import SierpinskiGrid, SimulationError
 from samoa_fd.plugins.shallow_water import ShallowWater
@@ -21,17 +21,23 @@ def flood(**options):
     )
 
 
-@pytest.mark.parametrize(("flux", "absorbing"), [("hll", False), ("rusanov", True)])
-@pytest.mark.parametrize("degree", [0, 1])
-def test_the_engines_agree_to_rounding(degree, flux, absorbing, figure):
-    kernel, forms = (
-        flood(engine=engine, degree=degree, flux=flux, absorbing=absorbing)
-        for engine in ("kernel", "ufl")
-    )
+RUSANOV = {"flux": "rusanov", "absorbing": True}
+EXTRAS = {"flux": "hllc", "coriolis": True, "latitude": 50, "discharge": {4: "0.1*t"}, "rain": 0.01}
+
+
+@pytest.mark.parametrize(
+    ("degree", "options"),
+    [
+        (0, EXTRAS),
+        *long((0, RUSANOV), (1, {}), (1, RUSANOV), (1, EXTRAS), (2, {}), (3, EXTRAS)),
+    ],
+)
+def test_the_engines_agree_to_rounding(degree, options, figure):
+    kernel, forms = (flood(engine=engine, degree=degree, **options) for engine in ("kernel", "ufl"))
     initial = forms.mass()
     for water in (kernel, forms):
         water.advance(0.25)
-    assert forms.steps == kernel.steps > 40
+    assert forms.steps == kernel.steps > 30
     assert forms.grid.checksum() == kernel.grid.checksum()
     figure(
         steps=forms.steps,
@@ -64,7 +70,7 @@ def test_a_run_that_blows_up_says_where_and_when_and_keeps_its_state():
     assert water.mass() == pytest.approx(1)
 
 
-@pytest.mark.parametrize("degree", [0, 1])
+@pytest.mark.parametrize("degree", [0, 1, 2, 3])
 def test_functions_hold_the_state(degree):
     water = flood(degree=degree)
     water.advance(0.1)

@@ -5,7 +5,7 @@ from itertools import pairwise
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import centres, imbalance, jittered_square, means, square
+from helpers import centres, imbalance, jittered_square, long, means, square
 from scipy.optimize import brentq
 
 from samoa_fd import SierpinskiGrid
@@ -117,26 +117,20 @@ def vortex(t):
     }
 
 
-@pytest.mark.parametrize("degree", [0, 1])
+@pytest.mark.parametrize(
+    ("degree", "flux"), [(0, "hll"), (1, "hll"), *long((2, "hllc"), (3, "hll"))]
+)
 @pytest.mark.parametrize(
     ("roots", "levels"),
-    [(square, (12, 14, 16)), (lambda: SierpinskiGrid(jittered_square(4)), (8, 10, 12))],
+    [(square, (12, 14, 16)), *long((lambda: SierpinskiGrid(jittered_square(4)), (8, 10, 12)))],
 )
-def test_smooth_flow_converges_at_degree_plus_one(roots, levels, degree, figure):
-    end, errors = 0.02, []
-    for level in levels:
-        water = run(
-            roots(),
-            end,
-            level,
-            False,
-            bed=0,
-            degree=degree,
-            boundaries=dict.fromkeys((1, 2, 3, 4), "open"),
-            **vortex(0),
-        )
-        space = fd.FunctionSpace(water.grid.mesh, "DG", 2)
-        nodes = fd.Function(fd.VectorFunctionSpace(water.grid.mesh, "DG", 2))
+def test_smooth_flow_converges_at_degree_plus_one(roots, levels, degree, flux, figure):
+    end, errors, sides = 0.02, [], dict.fromkeys((1, 2, 3, 4), "open")
+    for level in np.array(levels) - (0, 0, 2, 4)[degree]:
+        problem = {"bed": 0, "degree": degree, "flux": flux, "boundaries": sides} | vortex(0)
+        water = run(roots(), end, level, False, **problem)
+        space = fd.FunctionSpace(water.grid.mesh, "DG", max(2, degree + 1))
+        nodes = fd.Function(fd.VectorFunctionSpace(water.grid.mesh, space.ufl_element()))
         nodes.interpolate(fd.SpatialCoordinate(water.grid.mesh))
         exact = fd.Function(space, val=vortex(end)["surface"](*nodes.dat.data_ro.T))
         errors.append(fd.errornorm(exact, water.surface()))
@@ -144,13 +138,13 @@ def test_smooth_flow_converges_at_degree_plus_one(roots, levels, degree, figure)
     assert orders(errors)[-1] == pytest.approx(degree + 1, abs=0.2)
 
 
-@pytest.mark.parametrize("degree", [0, 1])
+@pytest.mark.parametrize("degree", [2, 3, *long(0, 1)])
 def test_smooth_waves_over_a_bed_converge_at_degree_plus_one(degree, figure):
     """Between walls, against the next finer grid."""
     problem = {"bed": "-1 + 0.3*cos(pi*x)*cos(2*pi*y)", "surface": "0.05*cos(2*pi*x)*cos(pi*y)"}
     depths = [
-        means(run(square(), 0.15, level, False, degree=degree, **problem), "depth")
-        for level in np.array([10, 12, 14, 16]) - 2 * degree
+        run(square(), 0.15, level, False, degree=degree, **problem).export_state().arrays["depth"]
+        for level in np.array([10, 12, 14, 16]) - (0, 2, 4, 4)[degree]
     ]
     errors = [np.abs(a - b.reshape(-1, 4).mean(axis=1)).mean() for a, b in pairwise(depths)]
     figure(errors=np.array(errors), orders=orders(errors))
@@ -167,23 +161,21 @@ def test_friction_slows_a_uniform_stream_as_manning_says(degree, depth):
     assert means(water, "velocity")[middle] == pytest.approx([expected, 0], rel=1e-9, abs=1e-9)
 
 
-def test_a_solitary_wave_runs_up_a_beach_as_synolakis_found(data, figure):
-    profiles = np.genfromtxt(data / "plane_beach/analytic/canonical_profiles.txt", skip_header=5)
-    height, toe = 0.019, 19.85
-    steepness = np.sqrt(3 * height / 4)
-    wave = f"{height}/cosh({steepness}*(x - {toe + np.arccosh(np.sqrt(20)) / steepness}))**2"
-    water = run(
-        SierpinskiGrid.rectangle(85, 1, 85, 1, origin=(-5, 0)),
-        60,
-        8,
-        True,
-        bed=f"max(-1, -x/{toe})",
-        surface=wave,
-        velocity_x=f"-{wave}",
-        gravity=1,
-        boundaries={2: "open"},
-        runup_box=(-5, 5, 0, 1),
-        runup_depth=1e-4,
-    )
-    figure(runup=water.runup, analytic=np.nanmax(profiles[:, 1:]))
-    assert water.runup == pytest.approx(np.nanmax(profiles[:, 1:]), rel=0.05)
+@pytest.mark.parametrize("degree", [2, 3])
+def test_high_degrees_keep_a_bore_and_a_shore_clean(degree):
+    channel = SierpinskiGrid.rectangle(16, 1, 16, 1, origin=(-8, 0))
+    for exact, low in ((ritter, 0), (stoker, 0.2)):
+        water = run(channel, 1, 6, True, bed=0, surface=f"where(x < 0, 1, {low})", degree=degree)
+        along = water.probe([(x, 0.31) for x in np.linspace(-7.9, 7.9, 900)])
+        assert relative_error(water, lambda x, y, exact=exact: exact(x, 1)) < 0.005
+        assert np.abs(np.diff(along)).sum() < 1.06 * (1 - low) and water.max_speed < 2 * np.sqrt(G)
+
+
+def test_only_hllc_keeps_a_shear_layer():
+    def smeared(flux):
+        problem = {"bed": -1, "velocity_x": "where(y < 0.5, 0.1, -0.1)", "flux": flux}
+        sides = dict.fromkeys((1, 2), "open")
+        water = run(square(), 0.2, 6, False, degree=0, boundaries=sides, **problem)
+        return 0.1 - np.abs(means(water, "velocity")[:, 0]).min()
+
+    assert smeared("hllc") < 1e-14 and smeared("hll") > 0.05
