@@ -31,14 +31,15 @@ def plex_of(forest: Forest) -> tuple[PETSc.DMPlex, np.ndarray]:
     # A cell's cone runs anticlockwise from its oldest vertex; -1 marks an edge that runs against.
     rising = (forest.anticlockwise() == ((by_age[:, 1] - by_age[:, 0]) % 3 == 1))[:, None]
     cell_cones = np.where(rising, closure[:, [5, 3, 4]], closure[:, [4, 3, 5]])
-    turns = np.where(rising, [0, 0, -1], [0, -1, -1])
+    turns = np.where(rising, *np.array([[0, 0, -1], [0, -1, -1]], PETSc.IntType))
     plex = _create(
         forest,
         [vertices, edges, cells],
-        np.repeat([3, 0, 2], [cells, vertices, edges]),
+        np.repeat(np.array([3, 0, 2], PETSc.IntType), [cells, vertices, edges]),
         np.concatenate([cell_cones.ravel(), edge_cones.ravel()]),
-        np.concatenate([turns.ravel(), np.zeros(2 * edges, int)]),
+        np.concatenate([turns.ravel(), np.zeros(2 * edges, turns.dtype)]),
     )
+    _label_shapes(plex, [cells, vertices, edges])
     if forest.team.size > 1:
         _join(plex, forest)
     for tag in forest.roots.cell_tags:
@@ -66,6 +67,18 @@ def _create(forest: Forest, *graph: np.ndarray | list[int]) -> PETSc.DMPlex:
     if status:
         raise PETSc.Error(status)
     return plex
+
+
+def _label_shapes(plex: PETSc.DMPlex, counts: list[int]) -> None:
+    """As ranges. PETSc's own label has lists, which it searches for each point's shape."""
+    if not plex.hasLabel("celltype"):
+        plex.createLabel("celltype")
+    shapes, first = PETSc.DM.PolytopeType, 0
+    for shape, count in zip((shapes.TRIANGLE, shapes.POINT, shapes.SEGMENT), counts, strict=True):
+        if count:
+            stratum = PETSc.IS().createStride(count, first, 1, comm=PETSc.COMM_SELF)
+            plex.getLabel("celltype").setStratumIS(shape, stratum)
+        first += count
 
 
 def _join(plex: PETSc.DMPlex, forest: Forest) -> None:
