@@ -74,11 +74,13 @@ INLINE void linear_rates(const Work *w, int64_t cell, const double *state, Recor
 
 /* Turns the discharge by an `angle`. Euler's step alone would lengthen it, so degree 0 takes the
    next term of the series too. */
-INLINE void turn(const double *discharge, int64_t n, double angle, double change[3][MODES])
+INLINE void turn(const double *discharge, int64_t n, double angle, double sloped,
+                 double change[3][MODES])
 {
     UNROLLED
     for (int mode = 0; mode < MODES; mode++) {
         double x = discharge[mode * n], y = discharge[(MODES + mode) * n];
+        if (mode) x *= sloped, y *= sloped;
         change[1][mode] += angle * (DEGREE ? y : y - 0.5 * angle * x);
         change[2][mode] -= angle * (DEGREE ? x : x + 0.5 * angle * y);
     }
@@ -117,7 +119,7 @@ INLINE void sweep_cells(const Work *work, int64_t first, const double *state, do
 #endif
                 *own = dry ? 0 : step * (row % MODES ? sloped * *own : *own);
             }
-            if (TURNS && !dry) turn(state + MODES * n + cell, n, dt * spin(&w, cell), gain);
+            if (TURNS && !dry) turn(state + MODES * n + cell, n, dt * spin(&w, cell), sloped, gain);
             const double *discharge = base + MODES * n + cell;
             double flows = fabs(discharge[0]) + fabs(discharge[MODES * n]) > 1e-10 * base[cell];
             UNROLLED
