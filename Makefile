@@ -1,7 +1,6 @@
 IN_ENV := scripts/in-env
 
-.PHONY: demo test test-long lint figures kills bench bench-ranks bench-migration bench-adr bench-spe10
-.PHONY: bench-tsunami
+.PHONY: demo test test-long lint figures kills bench bench-ranks bench-migration bench-adr bench-spe10 bench-tsunami
 
 demo:
 	@$(IN_ENV) samoa-fd shallow_water -options_file demos/island.opts

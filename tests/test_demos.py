@@ -22,13 +22,12 @@ def test_island(cli):
 
 
 @pytest.mark.long
-def test_monai_agrees_with_the_laboratory(cli, data, tmp_path, monkeypatch, capsys, figure):
+def test_monai_agrees_with_the_laboratory(cli, data, tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("SAMOA_FD_DATA", str(data))
     demo = runpy.run_path(str(CHECKOUT / "demos" / "monai.py"))
     run = cli(f"-options_file '{CHECKOUT}/demos/monai.opts'")
     errors, peaks = demo["compare"](100 * run.probes[:, 1:])
     mass = run.summary["mass"]
-    figure(errors=errors, peaks=peaks, runup=run.summary["runup"])
     assert errors.max() <= 0.45
     assert peaks == pytest.approx(1, abs=0.1)
     assert 0.08 <= run.summary["runup"] <= 0.10
