@@ -128,6 +128,7 @@ def test_tolerances_out_of_reach_give_one_warning_each(adr):
         assert run.err.count("samoa-fd: warning") == 2 and "smallest step" in run.err
 
 
+@pytest.mark.long
 def test_a_solution_that_blows_up_ends_with_its_time_and_keeps_its_history(adr):
     run = adr(
         "-samoa_box 0,1,0,1 -adr_initial 1 -adr_reaction '(-u**2)' -samoa_end_time 2 "

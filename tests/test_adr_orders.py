@@ -147,7 +147,8 @@ def least_eigenvalue(grid, diffusion, **keywords):
     return scipy.linalg.eigvalsh(matrix + matrix.T)[0] / 2
 
 
-@pytest.mark.parametrize("degree", [1, *long(2, 3)])
+@pytest.mark.parametrize("degree", [1, 2, 3])
+@pytest.mark.long
 def test_the_default_penalty_is_coercive_on_thin_cells_and_jumping_diffusion(degree, figure):
     mesh = jittered_square(4)
     mesh.coordinates.dat.data[:, 1] **= 4
@@ -198,6 +199,7 @@ def test_explicit_dg_finds_a_stable_step_that_is_not_far_too_short(monkeypatch):
     assert size_after_100_steps() > 1e3
 
 
+@pytest.mark.long
 def test_picard_and_newton_agree_and_options_reach_the_solver(capfd):
     problem = Problem(
         a=lambda x, u, grad_u: (1 + u**2) * grad_u / (1 + fd.dot(grad_u, grad_u)) ** 0.25,

@@ -106,6 +106,7 @@ def test_stokes_tests_its_constraint_in_l2_and_lets_the_pressure_jump(pressure):
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.long
 def test_subdomains_overlap_and_a_line_has_a_source():
     mesh = fd.UnitSquareMesh(4, 4)
     x, y = fd.SpatialCoordinate(mesh)
@@ -165,6 +166,7 @@ def test_interior_penalty_in_parts_from_a_linear_equation():
 
 
 @pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.long
 def test_robust_weights_take_the_greatest_of_diffusion_advection_and_reaction(sign):
     s = Setting(lagrange(1), fd.UnitSquareMesh(6, 6))
     u, (x, y), bc = s.u, s.x, fd.DirichletBC(s.V, 0, "on_boundary")

@@ -46,8 +46,10 @@ def space(mesh, name):
 
 
 SPACES = [
-    *("DG0", "DG1", "CG1", "restricted CG1", "vector CG2*DG0*R0", "RT1", "N1curl2"),
-    *long("DG4", "CG2", "CG5", "integral CG3", "integral DG2", "vector CG2", "tensor DG1"),
+    *("DG0", "DG1", "CG1", "restricted CG1", "vector CG2*DG0*R0", "RT1"),
+    *long(
+        "N1curl2", "DG4", "CG2", "CG5", "integral CG3", "integral DG2", "vector CG2", "tensor DG1"
+    ),
     *long("symmetric CG1", "RT3", "point RT2", "BDM1", "BDM2", "N1curl1", "N2curl2", "broken RT2"),
 ]
 
@@ -82,6 +84,7 @@ def test_mass_keeps_the_integral_and_refining_then_coarsening_returns_the_field(
 @pytest.mark.parametrize(
     "name", ["DG3", "CG4", "symmetric CG1", "RT2", "BDM2", "N1curl2", "N2curl1"]
 )
+@pytest.mark.long
 def test_refining_keeps_the_value_at_every_point(name, grids, rng):
     f, points = noise(space(grids[0].mesh, name)), rng.random((200, 2))
     fine = sfd.migrate(f, sfd.overlay(*grids).refined(1))

@@ -64,6 +64,7 @@ def test_a_solve_on_a_torus_converges_to_the_periodic_solution(rng):
 
 
 @any_ranks
+@pytest.mark.long
 def test_fields_migrate_and_are_saved_across_gmshs_seam(data, rng, shared_path):
     mesh = fd.Mesh(str(data / "gmsh_meshes/p2d.msh"))
     a, b = unrelated_grids(mesh, rng)

@@ -48,8 +48,14 @@ def after(steps, water):
 
 
 @pytest.mark.parallel([2, 3])
-@both_degrees
-@pytest.mark.parametrize("synchronisation", Exchange.SYNCHRONISATIONS)
+@pytest.mark.parametrize(
+    ("degree", "synchronisation"),
+    [
+        pytest.param(degree, way, marks=[pytest.mark.long] * (degree and way != Exchange.DEFAULT))
+        for degree in (0, 1)
+        for way in Exchange.SYNCHRONISATIONS
+    ],
+)
 def test_a_flood_has_the_bits_of_one_rank(degree, synchronisation):
     spread = flood(WORLD, degree=degree, synchronisation=synchronisation, max_level=13)
     whole = flood(ALONE, degree=degree, max_level=13)

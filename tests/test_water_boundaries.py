@@ -86,6 +86,7 @@ def test_a_late_short_flood_into_a_dry_domain_is_not_stepped_over(degree, tmp_pa
     assert water.mass() > 100 * np.sqrt(9.81) * 2
 
 
+@pytest.mark.long
 def test_rounding_does_not_add_up_in_a_long_steady_flow():
     water = ShallowWater(
         SierpinskiGrid.rectangle(4, 1, 4, 1),

@@ -88,6 +88,7 @@ def curved_bowl(t):
 @pytest.mark.parametrize("adaptive", [False, True])
 @pytest.mark.parametrize("degree", [0, 1])
 @pytest.mark.parametrize("exact", [planar_bowl, curved_bowl])
+@pytest.mark.long
 def test_thackers_bowls(exact, degree, adaptive, figure):
     end, levels = 3.3, np.array([10, 12, 14]) - degree
     runs = [
@@ -118,7 +119,7 @@ def vortex(t):
 
 
 @pytest.mark.parametrize(
-    ("degree", "flux"), [(0, "hll"), (1, "hll"), *long((2, "hllc"), (3, "hll"))]
+    ("degree", "flux"), [(0, "hll"), *long((1, "hll"), (2, "hllc"), (3, "hll"))]
 )
 @pytest.mark.parametrize(
     ("roots", "levels"),
@@ -138,7 +139,7 @@ def test_smooth_flow_converges_at_degree_plus_one(roots, levels, degree, flux, f
     assert orders(errors)[-1] == pytest.approx(degree + 1, abs=0.2)
 
 
-@pytest.mark.parametrize("degree", [2, 3, *long(0, 1)])
+@pytest.mark.parametrize("degree", [1, 2, 3, *long(0)])
 def test_smooth_waves_over_a_bed_converge_at_degree_plus_one(degree, figure):
     """Between walls, against the next finer grid."""
     problem = {"bed": "-1 + 0.3*cos(pi*x)*cos(2*pi*y)", "surface": "0.05*cos(2*pi*x)*cos(pi*y)"}

@@ -122,4 +122,4 @@ def check_conformity(forest: Forest) -> None:
         _require(not team.any(not agree), "it does not conform where two ranks meet")
         points = forest.points[vertices]
         agree = np.array_equal(shared.swap(points), points, equal_nan=True)
-        _require(not team.any(not agree), "two ranks disagree on what they share")
+        _require(not team.any(not agree), "it does not conform between two ranks")
