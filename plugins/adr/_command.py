@@ -141,4 +141,11 @@ PLUGIN = Plugin(
     options=(*_PROBLEM, *_SPACE, *_TIME),
     build=_build,
     parallel=True,
+    example=(
+        "-samoa_box 0,1,0,1 -adr_diffusion 0.01 -adr_velocity_x 0.5 -adr_source x "
+        "-adr_initial 'exp(-50*((x - 0.3)**2 + (y - 0.45)**2))' -adr_tol_space 0.2 "
+        "-samoa_min_level 4 -samoa_max_level 12 -adr_time_step 0.04 -samoa_end_time 0.4"
+    ),
+    rank_tolerance=1e-8,
+    conserved={"mass": 1e-10},
 )

@@ -168,4 +168,10 @@ PLUGIN = Plugin(
     options=(*_ROCK, *_FLUIDS, *_SCHEME),
     build=_build,
     parallel=True,
+    example=(
+        "-samoa_box 0,200,0,100 -pm_permeability '1e-13*(2 + sin(y/15))' -pm_porosity 0.2 "
+        "-pm_inflow_1 1e-6 -pm_pressure_2 1e7 -samoa_max_level 7 -samoa_end_time 1e7"
+    ),
+    rank_tolerance=1e-8,
+    conserved={"mass": 1e-10},
 )

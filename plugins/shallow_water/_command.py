@@ -148,4 +148,10 @@ PLUGIN = Plugin(
     options=_OPTIONS,
     build=_build,
     parallel=True,
+    example=(
+        "-samoa_box 0,100,0,50 -sw_bed 'x/40 - 2' -sw_surface 'where(x + y/3 < 25, 1, 0)' "
+        "-sw_bc_1 open -samoa_max_level 8 -samoa_end_time 15"
+    ),
+    rank_tolerance=0,
+    conserved={"mass": 1e-12},
 )

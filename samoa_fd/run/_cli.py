@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import difflib
 import math
 import sys
 import textwrap
 import time
 import traceback
 import warnings
-from collections.abc import Sequence
-from importlib.metadata import entry_points
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -21,22 +19,31 @@ from samoa_fd.forest._team import Team, team_of
 from samoa_fd.run import _arguments
 from samoa_fd.run._arguments import Argument
 from samoa_fd.run._options import Option, Settings, is_for_petsc
+from samoa_fd.run._registry import Registry
 from samoa_fd.run._signals import Stopped
 
 if TYPE_CHECKING:
-    from samoa_fd.run._simulation import Plugin
+    from samoa_fd.run._simulation import Plugin, Simulation
 
-_GROUP = "samoa_fd.plugins"
+_USAGE = """\
+usage: samoa-fd PLUGIN [options]        run a simulation
+       samoa-fd PLUGIN -help            list its options
+       samoa-fd check PLUGIN [options]  test its restarts, ranks, balances and imports"""
 _HELP = ("-help", "--help", "-h")
 
 
 def main() -> int:
     """The exit status: 0, 2 for bad input, 1 for a run that failed, or 128 plus a signal."""
+    return exit_status(_dispatch)
+
+
+def exit_status(action: Callable[[Team], None]) -> int:
+    """Does something on all ranks, and turns its errors into one message."""
     team = team_of(MPI.COMM_WORLD)
     try:
         with warnings.catch_warnings():
             _say_warnings_once(team)
-            _dispatch(sys.argv[1:], team)
+            action(team)
     except InputError as error:
         return _fail(team, 2, error)
     except SimulationError as error:
@@ -81,34 +88,30 @@ def _fail(team: Team, status: int, message: object, label: str = "error: ") -> i
     return status
 
 
-def _dispatch(words: Sequence[str], team: Team) -> None:
-    def say(text: str) -> None:
-        if team.rank == 0:
-            print(text)
+def _dispatch(team: Team) -> None:
+    name, *words = sys.argv[1:] or ["-help"]
+    wants_help = any(word in _HELP for word in words)
+    if name in _HELP or (name == "check" and (wants_help or not words)):
+        _say(team, _overview())
+    elif name == "check":
+        _check(words[0], words[1:], team)
+    elif wants_help:
+        plugin, options = _start(name, [], team)
+        _say(team, f"usage: samoa-fd {name} [options]\n\n{plugin.description}\n\n{_help(options)}")
+    else:
+        simulate(name, words, team)
 
-    installed = sorted(entry_points(group=_GROUP).names)
-    if not words or words[0] in _HELP:
-        say("usage: samoa-fd PLUGIN [options]\n       samoa-fd PLUGIN -help\n\nPlugins:")
-        say(textwrap.indent("\n".join(installed), "  "))
-        return
-    name, wants_help = words[0], any(word in _HELP for word in words)
+
+def simulate(name: str, words: Sequence[str], team: Team) -> Simulation:
+    """Runs a plugin with the options of a command line."""
     with team.together():
-        if name not in installed:
-            near = difflib.get_close_matches(name, installed, n=1)
-            mend = f"did you mean {near[0]}?" if near else f"begin with {' or '.join(installed)}"
-            raise InputError(f"there is no plugin '{name}'; {mend}")
-        arguments = [] if wants_help else _arguments.collect(words[1:])
-    _arguments.start_petsc([argument for argument in arguments if is_for_petsc(argument)])
+        Registry().entry(name)
+        arguments = _arguments.collect(words)
+    plugin, options = _start(name, arguments, team)
 
-    from samoa_fd.run._common import COMMON_OPTIONS
     from samoa_fd.run._restart import Restart
     from samoa_fd.run._runner import run
 
-    plugin = _load(name)
-    options = [*plugin.options, *COMMON_OPTIONS]
-    if wants_help:
-        say(f"usage: samoa-fd {name} [options]\n\n{plugin.description}\n\n{_help(options)}")
-        return
     if team.size > 1 and not plugin.parallel:
         raise InputError(f"{name} runs on one MPI rank, not {team.size}; leave out mpiexec")
     arguments, restart = _with_petscs_own(options, arguments), None
@@ -116,20 +119,44 @@ def _dispatch(words: Sequence[str], team: Team) -> None:
     if settings["samoa_restart"]:
         restart = Restart(name, settings, team)
         settings = _settings(options, restart.arguments(arguments) + arguments)
-    run(name, plugin, settings, restart, team)
+    return run(name, plugin, settings, restart, team)
 
 
-def _load(name: str) -> Plugin:
-    from samoa_fd.run._simulation import Plugin
+def _start(name: str, arguments: Sequence[Argument], team: Team) -> tuple[Plugin, list[Option]]:
+    """Starts PETSc, and only then loads the plugin."""
+    _arguments.start_petsc([argument for argument in arguments if is_for_petsc(argument)])
 
-    entry = entry_points(group=_GROUP)[name]
-    try:
-        plugin = entry.load()
-    except Exception as error:
-        raise InputError(f"the plugin {name} does not load ({error!r}); reinstall it") from error
-    if not isinstance(plugin, Plugin):
-        raise InputError(f"the entry point {entry.value} is not a samoa_fd.toolkit.Plugin")
-    return plugin
+    from samoa_fd.run._common import COMMON_OPTIONS
+
+    plugin = Registry().load(name)
+    return plugin, [*plugin.options, *COMMON_OPTIONS]
+
+
+def _check(name: str, words: Sequence[str], team: Team) -> None:
+    if team.size > 1:
+        raise InputError("the check starts its own ranks; leave out mpiexec")
+    module = Registry().entry(name).module
+    plugin, _ = _start(name, [], team)
+
+    from samoa_fd.run._check import check
+
+    check(name, plugin, module, words)
+
+
+def _say(team: Team, text: str) -> None:
+    if team.rank == 0:
+        print(text)
+
+
+def _overview() -> str:
+    _arguments.start_petsc([])
+    rows = [_row(name, text, 20) for name, text in Registry().descriptions()]
+    return "\n".join([_USAGE, "", "Plugins:", *rows])
+
+
+def _row(name: str, text: str, indent: int) -> str:
+    first = f"  {name}".ljust(indent - 1) + " "
+    return textwrap.fill(text or "-", 100, initial_indent=first, subsequent_indent=" " * indent)
 
 
 def _with_petscs_own(options: Sequence[Option], given: Sequence[Argument]) -> list[Argument]:
@@ -157,8 +184,7 @@ def _help(options: Sequence[Option]) -> str:
     for option in options:
         unit = f" [{option.unit}]" if option.unit else ""
         text = f"{option.help}{unit} (default: {option.default or option.absent})"
-        name = f"  -{option.name}".ljust(25) + " "
-        lines.append(textwrap.fill(text, 100, initial_indent=name, subsequent_indent=" " * 26))
+        lines.append(_row(f"-{option.name}", text, 26))
     return "\n".join(lines) + (
         "\n\nA field is a number, a formula in x, y and t, or a file. Options may also come from"
         "\n-options_file, -options_file_yaml and PETSC_OPTIONS. -log_view shows where time goes."

@@ -31,7 +31,9 @@ from samoa_fd.run._simulation import Clock, Plugin, Simulation
 MAX_OUTPUT_TIMES = 10**7
 
 
-def run(name: str, plugin: Plugin, settings: Settings, restart: Restart | None, team: Team) -> None:
+def run(
+    name: str, plugin: Plugin, settings: Settings, restart: Restart | None, team: Team
+) -> Simulation:
     """Runs a plugin to its end. A run that fails on the way still leaves its summary."""
     clock, in_place = Clock(), restart is not None and restart.is_in_place(settings)
     with clock.timing("setup"):
@@ -77,6 +79,7 @@ def run(name: str, plugin: Plugin, settings: Settings, restart: Restart | None, 
             f"Reached {where} in {simulation.steps:,} steps and "
             f"{sum(clock.seconds.values()):.1f} s. The results are in {folder}"
         )
+    return simulation
 
 
 def _build(name: str, plugin: Plugin, settings: Settings, probes: Probes | None) -> Simulation:

@@ -7,7 +7,7 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
+from samoa_fd._checks import within
 from samoa_fd._errors import InputError
 from samoa_fd.forest import _events
 from samoa_fd.forest._locate import Locator
@@ -272,9 +273,27 @@ class Plugin:
     """What an entry point in the group `samoa_fd.plugins` names.
 
     `parallel` says that its simulation works on several ranks; otherwise they are refused.
+
+    The rest is for `samoa-fd check`. `example` holds the command-line options of a small, quick,
+    adaptive run. `rank_tolerance` is how far its fields may differ on other ranks or after a
+    restart, over their greatest value. `conserved` gives the relative tolerance of each balance,
+    by its key in the summary: "mass", or an entry of `Simulation.summary` that holds `initial`,
+    `final`, any `inflow`, and a `scale` if the quantity may be near 0.
     """
 
     description: str
     options: Sequence[Option]
     build: Callable[[Settings], Simulation]
     parallel: bool = False
+    example: str = ""
+    rank_tolerance: float = 1e-8
+    conserved: Mapping[str, float] = field(default_factory=dict, hash=False)
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.description, str) and isinstance(self.example, str)):
+            raise InputError("a plugin's `description` and `example` must be text")
+        if not isinstance(self.conserved, Mapping):
+            raise InputError("`conserved` must give names and tolerances, as in {'mass': 1e-12}")
+        within("rank_tolerance", self.rank_tolerance, 0)
+        for name, tolerance in self.conserved.items():
+            within(f"conserved[{name!r}]", tolerance, 0)
