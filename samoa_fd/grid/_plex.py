@@ -134,11 +134,23 @@ def _coordinates(topology: Any, numbering: Numbering) -> Any:
 def _free_old_meshes(forest: Forest) -> None:
     """It is collective, so each team keeps its own count."""
     team, backlog = forest.team, _backlog.get(forest.team, 0.0)
+    if team not in _backlog and team.size > 1 and team.user_comm == fd.COMM_WORLD:
+        _end_together()
     if backlog >= 1:
         garbage_cleanup(team.user_comm)
         backlog = 0.0
     cells = forest.offsets[-1] / team.size
     _backlog[team] = backlog + 1 / _MESHES_PER_CLEANUP + cells / _CELLS_PER_CLEANUP
+
+
+def _end_together() -> None:
+    """Keeps PETSc's own communicator, and its list of garbage, alive on all ranks to the end.
+
+    PetscFinalize cleans up collectively, but only on ranks that still have that list. It goes with
+    the last object, and which objects outlive Python differs by rank, so the others would hang.
+    """
+    PETSc.Vec().create(comm=fd.COMM_WORLD).incRef()
+    PETSc.garbage_cleanup(fd.COMM_WORLD)
 
 
 def numbering_on(mesh: fd.MeshGeometry) -> Numbering | None:
