@@ -28,6 +28,7 @@ from samoa_fd.io._records import Record
 from samoa_fd.io._regions import Region, read_regions
 from samoa_fd.io._wells import Well, read_wells
 from samoa_fd.run._common import read_field, root_grid
+from samoa_fd.run._functions import FunctionSimulation
 from samoa_fd.run._options import (
     Option,
     Settings,
@@ -51,6 +52,7 @@ __all__ = [
     "FieldLike",
     "Forest",
     "FormData",
+    "FunctionSimulation",
     "Layout",
     "Library",
     "Locator",
