@@ -15,7 +15,7 @@ from samoa_fd.forest._roots import Roots
 
 Arrays = dict[str, np.ndarray]  # the pointers of `Leaves` in adapt.c
 
-_library = Library(*map(Path(__file__).with_name, ("adapt.c", "connect.c", "border.c")))
+_library = Library(*map(Path(__file__).with_name, ("adapt.c", "rewrite.c", "connect.c", "border.c")))
 
 
 class Plan:
@@ -57,13 +57,11 @@ class Plan:
             open_edges=(np.int32, 2 * edges - 3 * cells),
             points=(np.float64, old.vertices + cuts - removed, 2),
         )
-        origin, *scratch = _allocate(
-            origin=(np.int32, cells),
-            numbers=(np.int32, old.vertices + 3 * old.edges + bisections),
-            names=(np.int32, len(arrays["points"]) + edges + 2),
+        origin, numbers = _allocate(
+            origin=(np.int32, cells), numbers=(np.int32, old.vertices + old.edges + 3 * cuts)
         ).values()
-        new = _as_struct(arrays)
-        _library.call("rewrite", old, self.cut, self.stays, bisections, *scratch, new, origin)
+        numbers.fill(-1)
+        _library.call("rewrite", old, self.cut, self.stays, numbers, _as_struct(arrays), origin)
         return arrays, origin
 
 

@@ -10,6 +10,10 @@ typedef struct {
     int32_t *middle, *halves; /* of each edge, or 0; the half at the lesser vertex comes first */
 } Trees;
 
+typedef struct {
+    int32_t vertex[3], edge[3];
+} Names;
+
 static void cut_edge(Trees *t, int32_t edge, int64_t a, int64_t b)
 {
     int64_t middle = t->middle[edge] = t->vertices++;
@@ -39,6 +43,32 @@ static int64_t name_leaves(Trees *t, Leaves *leaves, int64_t next, const Names *
     }
     Names second = {{v[1], middle, v[2]}, {halves + (v[2] > v[0]), e[0], between}};
     return name_leaves(t, leaves, next, &second, level + 1);
+}
+
+/* Replaces a name by a number in the order of first use, so that numbers follow the curve, and
+   lists the name under that number. Returns whether this was the first use. There is no branch,
+   since first uses come in no pattern that a processor could learn. */
+static inline int32_t renumber(int32_t *name, int32_t *number_of, int32_t *name_of, int32_t next)
+{
+    int32_t old = *name, number = number_of[old], is_new = (uint32_t)number >> 31;
+    *name = number_of[old] = number + (-is_new & (next + 1));
+    name_of[next] = old;
+    return is_new;
+}
+
+/* Needs -1 in all numbers and `edge_sides`. Counts the vertices and edges. */
+static void number_along_curve(Leaves *new, int32_t *vertex_numbers, int32_t *edge_numbers,
+                               int32_t *vertex_names, int32_t *edge_names)
+{
+    int32_t *corners = new->cell_vertices, *edges = new->cell_edges, *sides = new->edge_sides;
+    int32_t vertex = 0, edge = 0;
+    for (int32_t i = 0, count = 3 * new->cells; i < count; i++) {
+        vertex += renumber(corners + i, vertex_numbers, vertex_names, vertex);
+        int32_t is_new = renumber(edges + i, edge_numbers, edge_names, edge);
+        sides[2L * edges[i] + 1 - is_new] = i;
+        edge += is_new;
+    }
+    new->vertices = vertex, new->edges = edge;
 }
 
 /* The leaves must follow each other without a gap. Fills in their `cell_vertices`, `cell_edges` and
