@@ -1,6 +1,6 @@
 IN_ENV := scripts/in-env
 
-.PHONY: demo test test-long lint figures kills bench bench-ranks bench-migration bench-adr bench-spe10 bench-tsunami
+.PHONY: demo test test-long test-install lint figures kills bench bench-ranks bench-migration bench-adr bench-spe10 bench-tsunami
 
 demo:
 	@$(IN_ENV) samoa-fd shallow_water -options_file demos/island.opts
@@ -14,6 +14,9 @@ test-long:
 	@$(IN_ENV) python -m pytest -q --numprocesses 2 --long
 	@$(IN_ENV) mpiexec -n 2 scripts/pytest-on-rank --long
 	@$(IN_ENV) mpiexec -n 3 scripts/pytest-on-rank --long
+
+test-install:
+	@$(IN_ENV) scripts/test-install
 
 lint:
 	@$(IN_ENV) python -m ruff check .

@@ -5,14 +5,15 @@
 The record is from NOAA's DART network, with the tide removed.
 """
 
-import os
 import sys
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 
-DATA = Path(os.environ.get("SAMOA_FD_DATA", Path(__file__).parents[2] / "shared" / "data"))
+import samoa_fd as sfd
+
+DATA = sfd.data_folder()
 
 
 def first_crest(times, surface):
@@ -23,7 +24,7 @@ def first_crest(times, surface):
 
 def main(folder):
     if not (record := DATA / "chile_2010" / "32412_notide.txt").exists():
-        sys.exit(f"there is no {record}; docs/validation.md says where to get it")
+        sys.exit(f"there is no {record}; `samoa-fd fetch chile_2010` gets it")
     computed = np.loadtxt(Path(folder) / "probes.csv", delimiter=",", skiprows=1, usecols=(0, 1)).T
     figure = Figure(figsize=(9, 4), layout="constrained")
     axes = figure.subplots()

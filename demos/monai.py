@@ -3,9 +3,9 @@
     scripts/in-env python demos/monai.py [PICTURE]
 
 The measurements are CRIEPI's (Matsuyama and Tanaka 2001), from NTHMP benchmark 7.
+`samoa-fd fetch monai_valley` gets them.
 """
 
-import os
 import sys
 from pathlib import Path
 
@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 import samoa_fd as sfd
 from samoa_fd.plugins.shallow_water import ShallowWater
 
-DATA = Path(os.environ.get("SAMOA_FD_DATA", Path(__file__).parents[2] / "shared" / "data"))
+DATA = sfd.data_folder()
 FOLDER = DATA / "monai_valley"
 GAUGES = {5: (4.521, 1.196), 7: (4.521, 1.696), 9: (4.521, 2.196)}
 
@@ -68,9 +68,7 @@ def plot(path, times, measured, computed):
 
 def main(picture):
     if not FOLDER.is_dir():
-        sys.exit(
-            f"{FOLDER} is missing. docs/validation.md says where to get it; set SAMOA_FD_DATA."
-        )
+        sys.exit(f"{FOLDER} is missing. `samoa-fd fetch monai_valley` gets it.")
     if picture.exists():
         sys.exit(f"{picture} exists already. Remove it, or name another picture.")
     times, measured = measurements()

@@ -3,9 +3,9 @@
     python demos/plane_beach.py [PICTURE]
 
 These are NTHMP benchmarks 1 and 4. Lengths are in offshore depths d, and times in sqrt(d/g).
+`samoa-fd fetch plane_beach` gets the data.
 """
 
-import os
 import sys
 import tarfile
 from pathlib import Path
@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 import samoa_fd as sfd
 from samoa_fd.plugins.shallow_water import ShallowWater
 
-DATA = Path(os.environ.get("SAMOA_FD_DATA", Path(__file__).parents[2] / "shared" / "data"))
+DATA = sfd.data_folder()
 FOLDER = DATA / "plane_beach"
 TOE = 19.85
 MANNING = 0.008  # s/m^(1/3), for a very smooth tank; 0.01 lowers the breaking wave's run-up by 8 %
@@ -60,7 +60,7 @@ def measured(case, times):
 
 def main(picture):
     if not FOLDER.is_dir():
-        sys.exit(f"there is no {FOLDER}; docs/validation.md says where to get it")
+        sys.exit(f"there is no {FOLDER}; `samoa-fd fetch plane_beach` gets it")
     if picture.exists():
         sys.exit(f"{picture} exists already. Remove it, or name another picture.")
     cases = {  # height, the tank's depth in m, run-up and profiles

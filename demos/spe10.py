@@ -5,12 +5,13 @@
 Oil is compared at equal injected volume, since OPM Flow's two-point fluxes pass a little less.
 """
 
-import os
 import sys
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+
+import samoa_fd as sfd
 
 
 def curves(path):
@@ -19,9 +20,12 @@ def curves(path):
 
 
 def opm_flow():
-    data = Path(os.environ.get("SAMOA_FD_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    data = sfd.data_folder()
     if not (path := data / "spe10" / "layer85_opm_flow.csv").exists():
-        sys.exit(f"there is no {path}; docs/validation.md says where to get it")
+        sys.exit(
+            f"there is no {path}. `samoa-fd fetch spe10` gets the rock only: run OPM Flow on the "
+            "case, and list days, water cut, oil produced and water injected under a header line"
+        )
     return curves(path)
 
 

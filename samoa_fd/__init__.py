@@ -5,7 +5,9 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from samoa_fd._data import data_folder
 from samoa_fd._errors import AccuracyWarning, InputError, SimulationError
+from samoa_fd._requirements import require_firedrake as _require_firedrake
 
 if TYPE_CHECKING:
     from samoa_fd import marking
@@ -28,6 +30,7 @@ __all__ = [
     "SimulationError",
     "assemble_on_overlay",
     "carry",
+    "data_folder",
     "kelly_indicator",
     "load",
     "marking",
@@ -60,6 +63,7 @@ def __getattr__(name: str) -> Any:
     if name == "marking":
         return importlib.import_module(f"{__name__}.marking")
     if name in _HOMES:
+        _require_firedrake()
         return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

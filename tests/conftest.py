@@ -10,6 +10,9 @@ import pytest
 from hypothesis import settings
 from mpi4py import MPI
 
+from samoa_fd import data_folder
+from samoa_fd.run._sources import data_sets
+
 os.environ.setdefault("FIREDRAKE_DISABLE_OPTIONS_LEFT", "1")
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=60)
 settings.load_profile("seeded")
@@ -27,11 +30,13 @@ def pytest_runtest_logfinish():
 
 
 @pytest.fixture
-def data():
-    default = Path(__file__).parents[2] / "shared" / "data"
-    folder = Path(os.environ.get("SAMOA_FD_DATA", default))
-    if not (folder / "monai_valley").is_dir():
-        pytest.skip("no public data: docs/validation.md says where to get it; set SAMOA_FD_DATA")
+def data(request):
+    """The demos' tests need what `samoa-fd fetch all` gets, and the others more."""
+    folder, needed = data_folder(), [*data_sets()]
+    if request.path.name not in ("test_demos.py", "test_fetch.py"):
+        needed += ["bathymetry_formats", "eclipse_properties"]
+    if missing := [name for name in needed if not (folder / name).is_dir()]:
+        pytest.skip(f"no {missing[0]} in {folder}; see `samoa-fd fetch` and docs/validation.md")
     return folder
 
 

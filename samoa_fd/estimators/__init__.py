@@ -1,1 +1,5 @@
 """Error indicators and marking strategies, for any Firedrake mesh of triangles."""
+
+from samoa_fd._requirements import require_firedrake
+
+require_firedrake()  # here, since `marking` and `toolkit` come this way before they need it

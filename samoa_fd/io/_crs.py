@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from samoa_fd._errors import InputError
+from samoa_fd._requirements import require
 
 # These move a point by a few metres, or only up and down.
 _DATUM_KEYS = {"datum", "ellps", "towgs84", "no_defs", "vunits", "geoidgrids", "geoid_crs"}
@@ -14,6 +15,7 @@ _DATUM_KEYS = {"datum", "ellps", "towgs84", "no_defs", "vunits", "geoidgrids", "
 
 def parse_crs(text: str) -> Any:
     """Each form goes to its own parser, since GDAL's general one would also fetch an address."""
+    require("rasterio")
     import rasterio
     from rasterio.crs import CRS
 

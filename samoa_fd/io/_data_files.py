@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from samoa_fd._data import VARIABLE, data_folder
 from samoa_fd._errors import InputError
 from samoa_fd.io import _geotiff, _netcdf_files, _text
 from samoa_fd.io._netcdf import read_netcdf
@@ -29,6 +30,7 @@ _SUFFIX = re.compile(r"\.[A-Za-z]\w*(:[\w/ ]+)?$")
 
 def resolve_path(text: str, folder: Path) -> Path:
     """A path with `~` and environment variables filled in, counted from `folder`."""
+    text = re.sub(rf"\$(?:{VARIABLE}\b|\{{{VARIABLE}\}})", lambda _: str(data_folder()), text)
     return folder / os.path.expanduser(os.path.expandvars(text))
 
 

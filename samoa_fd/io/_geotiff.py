@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from samoa_fd._errors import InputError
+from samoa_fd._requirements import require
 from samoa_fd.io._crs import check_crs, facts_of, parse_crs
 from samoa_fd.io._raster import (
     Box,
@@ -32,6 +33,7 @@ _CACHE_BYTES = 2**25  # GDAL's own default is a twentieth of the machine's memor
 
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
+    require("rasterio")
     import rasterio
     from rasterio._err import CPLE_BaseError
     from rasterio.errors import CRSError, NotGeoreferencedWarning, RasterioError
@@ -109,6 +111,7 @@ def write_geotiff(
 
     NaN is no data. The file is replaced in one step, so a run that dies never leaves half of it.
     """
+    require("rasterio")
     import rasterio
 
     path, (nx, ny), (x0, x1, y0, y1) = Path(path), values.shape, box

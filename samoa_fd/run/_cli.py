@@ -15,12 +15,14 @@ from typing import TYPE_CHECKING, Any
 from mpi4py import MPI
 
 from samoa_fd._errors import AccuracyWarning, InputError, SimulationError
+from samoa_fd._requirements import advice_on
 from samoa_fd.forest._team import Team, team_of
 from samoa_fd.run import _arguments
 from samoa_fd.run._arguments import Argument
 from samoa_fd.run._options import Option, Settings, is_for_petsc
 from samoa_fd.run._registry import Registry
 from samoa_fd.run._signals import Stopped
+from samoa_fd.run._sources import fetch_advice
 
 if TYPE_CHECKING:
     from samoa_fd.run._simulation import Plugin, Simulation
@@ -28,7 +30,8 @@ if TYPE_CHECKING:
 _USAGE = """\
 usage: samoa-fd PLUGIN [options]        run a simulation
        samoa-fd PLUGIN -help            list its options
-       samoa-fd check PLUGIN [options]  test its restarts, ranks, balances and imports"""
+       samoa-fd check PLUGIN [options]  test its restarts, ranks, balances and imports
+       samoa-fd fetch [NAME | all]      list or get the demos' public data"""
 _HELP = ("-help", "--help", "-h")
 
 
@@ -45,7 +48,7 @@ def exit_status(action: Callable[[Team], None]) -> int:
             _say_warnings_once(team)
             action(team)
     except InputError as error:
-        return _fail(team, 2, error)
+        return _fail(team, 2, f"{error}{fetch_advice(str(error))}")
     except SimulationError as error:
         return _fail(team, 1, error)
     except OSError as error:
@@ -56,7 +59,9 @@ def exit_status(action: Callable[[Team], None]) -> int:
         return _fail(team, stop.status, stop, label="")
     except KeyboardInterrupt:
         return _fail(team, 130, "interrupted", label="")
-    except Exception:
+    except Exception as error:
+        if isinstance(error, ModuleNotFoundError) and (advice := advice_on(error.name)):
+            return _fail(team, 2, advice)
         if team.size == 1:
             raise
         return _fail(team, 1, traceback.format_exc())

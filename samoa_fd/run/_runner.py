@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from samoa_fd._errors import InputError, SimulationError
+from samoa_fd._requirements import require
 from samoa_fd.forest._locate import Locator
 from samoa_fd.forest._team import Team
 from samoa_fd.grid._sierpinski import forest_of
@@ -44,6 +45,7 @@ def run(
         simulation = _build(name, plugin, settings, probes)
         simulation._clock = clock
         limits = _limits(settings, simulation)
+        _require_writers(settings, simulation)
         own_files = [f"{name}.png" for name in (*simulation.pictures(), *simulation.records())]
         own_files += [f"{name}.csv" for name in simulation.records()]
         own_files += [name + kind for name in simulation.maps() for kind in (".tif", ".png")]
@@ -135,6 +137,16 @@ def _limits(settings: Settings, simulation: Simulation) -> tuple[float, float]:
         math.inf if end_time is None else end_time,
         math.inf if max_steps is None else max_steps,
     )
+
+
+def _require_writers(settings: Settings, simulation: Simulation) -> None:
+    """Now, and not when the results are due."""
+    if settings["samoa_output_interval"] != 0:
+        require("meshio", "matplotlib")
+    if settings["samoa_animation_interval"]:
+        require("matplotlib", "PIL")
+    if simulation.maps():
+        require("rasterio")
 
 
 def _read_probes(settings: Settings) -> Probes | None:
