@@ -88,7 +88,7 @@ def dam_break(folder):
 def monai(folder):
     demo = runpy.run_path(str(HERE.parent / "demos" / "monai.py"))
     if not demo["FOLDER"].is_dir():
-        sys.exit("The Monai data are missing. docs/validation.md says where to get them.")
+        sys.exit("The Monai data are missing. `samoa-fd fetch monai_valley` gets them.")
     print("Monai valley, against ANUGA's DE0", flush=True)
     peer = run_anuga(folder, "monai", demo["FOLDER"])
     ours = run_samoa(folder, "-options_file", HERE.parent / "demos" / "monai.opts")

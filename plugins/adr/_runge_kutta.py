@@ -32,8 +32,9 @@ def tableau_of(scheme: Any) -> Any:
     """One of Irksome's, from its name in `TABLEAUX` or as it is."""
     if irksome is None:
         raise InputError(
-            f"Runge-Kutta methods need Irksome, which does not import ({_WHY_NOT}); import "
-            "samoa_fd.plugins.adr right after Firedrake"
+            f"Runge-Kutta methods need Irksome, which does not import ({_WHY_NOT}); run `pip "
+            "install irksome` if it is missing, or import samoa_fd.plugins.adr right after "
+            "Firedrake"
         )
     if isinstance(scheme, str):
         kind, *arguments = TABLEAUX[scheme]

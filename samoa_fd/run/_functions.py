@@ -113,6 +113,9 @@ class FunctionSimulation(Simulation):
         self.time = end
 
     def adapt(self) -> None:
+        # So that an indicator sees the same time and step after a restart as without one.
+        self._span.set(self.time, self.time_step, self.time)
+        self._on_grid.refresh()
         if (grid := self._adapted(_COARSEN)) is not self.grid:
             self._hold(grid, self.migrated(grid))
 
