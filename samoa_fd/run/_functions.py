@@ -134,7 +134,7 @@ class FunctionSimulation(Simulation):
         return super().probe(points)
 
     def snapshot(self) -> Mapping[str, np.ndarray]:
-        arrays = {}
+        arrays: dict[str, np.ndarray] = {}
         for name, part in self._parts(self.fields).items():
             degree = min(part.ufl_element().embedded_superdegree, 1)
             indices = list(np.ndindex(part.ufl_shape))
