@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from samoa_fd import InputError
@@ -11,6 +13,7 @@ from ._boundaries import Boundaries
 from ._hazard import Hazard
 from ._indicator import Indicator, Limits
 from ._initial import InitialWater
+from ._memory import require_memory
 from ._regions import Regions
 from ._stepping import Stepper
 from ._workspace import Workspace
@@ -28,7 +31,7 @@ def first_look(forest: Forest, levels: tuple[int, int]) -> Forest:
 
 
 class Adapter:
-    """`every` is the number of steps between adaptations."""
+    """`every` is the number of steps between adaptations. `on_forest` hears of each new one."""
 
     hazard: Hazard | None = None
 
@@ -40,7 +43,9 @@ class Adapter:
         regions: Regions,
         indicator: Indicator,
         every: int,
+        on_forest: Callable[[Forest], None],
     ) -> None:
+        self._on_forest = on_forest
         self._work, self._stepper, self._boundaries = work, stepper, boundaries
         self._regions, self._indicator, self._every = regions, indicator, max(every, 1)
         self.span = regions.deepest - regions.shallowest  # of levels
@@ -59,30 +64,39 @@ class Adapter:
                 break
             if not (change := work.forest.adaptation(np.maximum(self._wanted(0.0)[0], 0))):
                 break
-            work.start_on(change.forest.balanced(threshold=_UNEVEN))
+            forest, change = change.forest, None
+            work.start_on(forest.balanced(threshold=_UNEVEN))
+            del forest
         for _ in range(2 * self.span):
-            if self._round(np.minimum(self._wanted(0.0)[0], 0)) is None:
+            if not self._round(np.minimum(self._wanted(0.0)[0], 0)):
                 break
 
     def follow_flow(self, time: float) -> None:
         """Only the first round coarsens. Rounds go on until every forced level is reached."""
         for done in range(self.span):
             marks, is_short = self._wanted(time)
-            if self._round(np.maximum(marks, 0) if done else marks) is None:
+            if not self._round(np.maximum(marks, 0) if done else marks):
                 break
             if done + 1 >= self._indicator.rounds and not is_short:
                 break
 
     def follow_marks(self, target: np.ndarray, time: float) -> None:
         """Goes to the `target` levels, but for shore cells that hold water back."""
+
+        def follow(change: Round) -> None:
+            nonlocal target
+            carried = self._work.forest.carried(target, change.source)
+            target = np.maximum.reduceat(carried, change.origin)
+
         while True:
-            forest = self._work.forest
-            level, held = forest.level, self._indicator.holds_water_back(self._waves(time))
+            level, held = (
+                self._work.forest.level,
+                self._indicator.holds_water_back(self._waves(time)),
+            )
             kept = np.minimum(level, self._regions.deepest)
             target = np.where(held, np.maximum(target, kept), target)
-            if (change := self._round((target - level).astype(np.int8))) is None:
+            if not self._round((target - level).astype(np.int8), follow):
                 return
-            target = np.maximum.reduceat(forest.carried(target, change.source), change.origin)
 
     def _horizon(self) -> float:
         return self._every * self._stepper.stable_step()
@@ -109,11 +123,20 @@ class Adapter:
             lowest[river.cells] = highest[river.cells]
         return limits
 
-    def _round(self, marks: np.ndarray) -> Round | None:
-        """Adapts once, if that changes anything."""
-        if change := self._work.forest.adaptation(marks):
-            self._work.move_to(change)
-            self._boundaries.attach(self._work)
-            if self.hazard:
-                self.hazard.follow(change)
-        return change
+    def _round(self, marks: np.ndarray, follow: Callable[[Round], None] | None = None) -> bool:
+        """Adapts once, and says whether that changed anything."""
+        work = self._work
+        work.shed()
+        if not (change := work.forest.adaptation(marks)):
+            return False
+        require_memory(work.forest.team, int(change.forest.offsets[-1]), work.degree)
+        if follow:
+            follow(change)
+        if self.hazard:
+            self.hazard.follow(change)
+        old_levels = work.move_to(change)
+        del change  # the old forest goes before the transfer needs its memory
+        self._on_forest(work.forest)
+        work.transfer(old_levels)
+        self._boundaries.attach(work)
+        return True

@@ -45,6 +45,7 @@ class Boundaries:
             for tag, discharge in discharges.items()
         ]
         self.all_walls = not (self._root_edges or self.rivers)
+        self.vary = bool(self._waves or self.rivers)  # with time
         given = [*conditions.items(), *((tag, object()) for tag in discharges)]
         for (a, first), (b, second) in itertools.combinations(given, 2):
             if a == b:

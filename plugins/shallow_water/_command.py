@@ -59,6 +59,7 @@ _OPTIONS = (
     Option("sw_flux", choice(*FLUXES), "hll, hllc or rusanov", "hll"),
     Option("sw_engine", choice(*ENGINES), "kernel (compiled) or ufl (forms)", "kernel"),
     Option("sw_cfl", _POSITIVE, "The time step, as a share of the longest stable one", "0.9"),
+    Option("sw_local_steps", toolkit.flag, "Cells take the longest steps that they can", "false"),
     Option("sw_tolerance", _POSITIVE, "Scales the indicator's tolerance; less refines more", "1"),
     Option("sw_runup_box", toolkit.box, "Record the run-up within x0,x1,y0,y1", unit="m"),
     Option("sw_runup_depth", _POSITIVE, "The least depth that counts for run-up", "0.001", "m"),
@@ -76,7 +77,7 @@ _OPTIONS = (
 _FIELDS = ("surface", "velocity_x", "velocity_y", "manning", "rain", "displacement")
 _PLAIN = (
     "bed_is_depth absorbing gravity lonlat radius coriolis latitude fault flux engine cfl "
-    "tolerance runup_box runup_depth hazard hazard_box hazard_pixel arrival_height crs"
+    "local_steps tolerance runup_box runup_depth hazard hazard_box hazard_pixel arrival_height crs"
 )
 _EARTH = ("lonlat", "radius", "coriolis", "latitude")
 _CHOSEN = ("min_level", "max_level", "adapt_every")

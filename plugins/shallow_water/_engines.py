@@ -13,12 +13,11 @@ from samoa_fd import SierpinskiGrid
 from samoa_fd.toolkit import numbering_of
 
 from . import _forms
-from ._layout import BANK, FRACTION, INFLOW, MEAN_U, MEAN_V, OUTSIDE_COLUMNS, PER_AREA, SLOPED
+from ._layout import BANK, FRACTION, INFLOW, OUTSIDE_COLUMNS, PER_AREA
 from ._nodal import Nodal
-from ._workspace import Workspace
+from ._workspace import Spans, Workspace
 
 Source = Callable[[Any, Any, Any, Any], Any]
-_SHORE_ROWS = [FRACTION, BANK, MEAN_U, MEAN_V]
 
 
 class Engine(Protocol):
@@ -59,7 +58,7 @@ class KernelEngine:
 
     def __init__(self, work: Workspace, flux: str) -> None:
         self._work = work
-        self._rusanov = float(flux == "rusanov")
+        self.rusanov = float(flux == "rusanov")
 
     def attach(self, grid: SierpinskiGrid) -> None:
         pass
@@ -68,11 +67,26 @@ class KernelEngine:
         self, state: np.ndarray, time: float, dt: float, base: np.ndarray, keep: float
     ) -> np.ndarray:
         work = self._work
-        work.call("stage", state, dt, base, keep, _dither(time), work.trial, self._rusanov)
+        self.sweep(work.struct, work.spans, state, time, dt, base, keep, work.trial)
         return work.outside[:, INFLOW].copy()
 
+    def sweep(
+        self,
+        struct: Any,
+        spans: Spans,
+        state: np.ndarray,
+        time: float,
+        dt: float,
+        base: np.ndarray,
+        keep: float,
+        result: np.ndarray,
+    ) -> None:
+        """A `stage` of some spans, from a state that was settled with any struct."""
+        arguments = state, dt, base, keep, _dither(time), result, self.rusanov
+        self._work.sweeps.call("stage", struct, *spans, *arguments)
+
     def rub(self, manning: np.ndarray, dt: float) -> None:
-        self._work.call("rub", self._work.trial, manning, dt)
+        self._work.call("rub", 0, self._work.cells, self._work.trial, manning, dt)
 
 
 class FormEngine:
@@ -126,14 +140,15 @@ class FormEngine:
         if work.variant.turns:
             discharge = work.basis.at_nodes(work.planes(state)[1:].swapaxes(0, 1))
             self._nodal.write(self._discharge, discharge.swapaxes(0, 1))
-        numbering.write(self._shore, work.wetness[_SHORE_ROWS, None, : work.cells].T)
+        shore = np.vstack([work.wetness[[FRACTION, BANK], : work.cells], work.mean_velocity()])
+        numbering.write(self._shore, shore[:, None].T)
         self._time.assign(time)
         self._dt.assign(dt)
 
         exchange = self._nodal.moments(self._exchange)
         moments = self._nodal.moments(self._rate) + exchange
         rate = np.einsum("nm,qnc->qmc", work.basis.duals(work.basis.nodes), moments)
-        rate[:, 1:] *= work.wetness[SLOPED, : work.cells]
+        rate[:, 1:] *= work.sloped()
         start, step = work.planes(base), dt * work.shape[PER_AREA, : work.cells]
         change = (1 - keep) * ((work.planes(state) - start) + step * rate)
         flows = np.abs(start[1:, 0]).sum(axis=0) > 1e-10 * start[0, 0]

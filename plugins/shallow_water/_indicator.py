@@ -16,7 +16,6 @@ _TOLERANCE = (0.35, 3.0, 6.0, 9.0)
 _LOOSEST = 0.2  # on very coarse grids, more would let a whole wave pass unseen
 _MEMORY = 0.25  # the amplitude does not fall below this share of its peak
 _FILM = 0.02  # of the tolerance: shallower water is not worth following
-_RING = 0.7  # the width of a ring of cells, in shorter sides of a cell
 
 Limits = tuple[np.ndarray, ...]  # each cell's least and greatest level
 
@@ -25,15 +24,15 @@ class Indicator:
     """Marks cells by their activity, relative to the amplitude of the waves in the run."""
 
     def __init__(
-        self, work: Workspace, levels: tuple[int, int], factor: float, travel: float
+        self, work: Workspace, levels: tuple[int, int], factor: float, rings: float
     ) -> None:
-        """`travel` is how far a wave gets between adaptations, in shorter sides of a cell."""
+        """`rings` is how many rings of cells a wave crosses between adaptations."""
         self._work, self._levels = work, levels
         finest = (len(work.forest.roots.cell_vertices) * 2.0 ** levels[1]) ** -0.5
         self._relative = factor * min(_TOLERANCE[work.degree] * math.sqrt(finest), _LOOSEST)
         # Activity itself reaches one ring beyond a front.
-        self._rings = min(max(1, math.floor(travel / _RING)), 1000)
-        self.rounds = max(1, math.ceil(travel / _RING))
+        self._rings = min(max(1, math.floor(rings)), 1000)
+        self.rounds = max(1, math.ceil(rings))
         self.peak = 0.0  # the greatest amplitude so far
 
     def note(self, amplitude: float) -> None:
@@ -56,15 +55,12 @@ class Indicator:
         """
         work, tolerance = self._work, self._tolerance()
         activity = self._activity(waves, _FILM * tolerance)
-        wanted, spread = np.empty(work.cells, np.uint8), np.zeros(len(work.forest.points), np.uint8)
+        wanted = np.empty(work.cells, np.uint8)
         highest = limits[1] if limits else np.full(work.cells, self._levels[1], np.uint8)
         work.call(
             "want_levels", activity, tolerance, 0 if limits else self._levels[0], highest, wanted
         )
-        for _ in range(self._rings):
-            work.call("levels_to_vertices", wanted, spread)
-            work.forest.shared_vertices.maximise(spread)
-            work.call("levels_from_vertices", spread, wanted)
+        work.spread(wanted, self._rings)
         level = work.forest.level
         if limits:
             wanted = np.clip(wanted, *limits)

@@ -5,11 +5,10 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy.optimize import brentq
 
 from samoa_fd.toolkit import Field
 
-from ._layout import DISCHARGE, KIND, NORMALS, PER_AREA, STIFFNESS, SURFACE, THIN, WAVE
+from ._layout import DISCHARGE, KIND, PER_AREA, STIFFNESS, SURFACE, THIN, WAVE
 from ._workspace import Workspace
 
 
@@ -45,8 +44,9 @@ class River:
     def attach(self, work: Workspace) -> None:
         forest, self._work = work.forest, work
         self._rows = np.flatnonzero(self._root_edges[forest.edge_root[forest.boundary_edges]])
-        self.cells, side = np.divmod(forest.edge_sides[forest.boundary_edges[self._rows], 0], 3)
-        self._lengths = np.hypot(*(work.shape[NORMALS + 2 * side + k, self.cells] for k in (0, 1)))
+        sides = forest.edge_sides[forest.boundary_edges[self._rows], 0]
+        self.cells, self._lengths = sides // 3, np.empty(len(sides))
+        work.call("measure_sides", sides, len(sides), self._lengths)
         work.outside[self._rows, KIND] = DISCHARGE
 
     def set_time(self, time: float) -> None:
@@ -75,6 +75,8 @@ class River:
         )
         critical = discharge / math.sqrt(work.gravity)
         if capacity(height) < critical:
+            from scipy.optimize import brentq  # slow to import
+
             enough = 2 * (critical / length[bed.argmin()]) ** (2 / 3)
             height = brentq(lambda h: capacity(h) - critical, 0, enough, xtol=1e-6 * enough)
             height += 2e-6 * enough  # never quite dry
@@ -113,6 +115,9 @@ class Rain:
         work, rates = self._work, self._at(time + dt / 2)
         work.trial[0, : work.cells] += dt * rates
         return rates / work.shape[PER_AREA, : work.cells]
+
+    def on_cells(self, time: float) -> np.ndarray:
+        return np.broadcast_to(self._at(time), self._work.cells).copy()
 
     def _at(self, time: float) -> np.ndarray:
         if self._steady is not None:

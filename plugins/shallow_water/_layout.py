@@ -12,16 +12,15 @@ from ._basis import Basis, basis_of
 
 THIN = 1e-9  # m
 CHUNK = 512
-FACES = 3 * CHUNK + 2
 WEIGHT, LOW, HIGH = -3, -2, -1  # rows of `ground`; only the sphere has the first
 SURFACE, FRACTION, BANK, SLOPED, MEAN_U, MEAN_V = range(6)  # rows of `wetness`
-PER_AREA, STIFFNESS, _, NORMALS = range(4)  # rows of `shape`
+PER_AREA, STIFFNESS = range(2)  # rows of `shape`
 WALL, OPEN, LEVEL, INCIDENT, DISCHARGE = range(5)
 KIND, STILL, STARTS_DRY, STILL_U, STILL_V, WAVE, INFLOW, OUTSIDE_COLUMNS = range(8)
 
 _SOURCES = (
-    "polynomials bed sphere geometry vertices curved limiter settle ghosts boundary fluxes stage "
-    "transfer indicator hazard"
+    "polynomials bed sphere geometry vertices curved limiter settle ghosts boundary fluxes faces "
+    "stage transfer indicator tiers hazard"
 )
 
 
@@ -41,6 +40,14 @@ class Variant:
     @property
     def ground_rows(self) -> int:
         return self.basis.modes + self.sphere + 2
+
+    @property
+    def shape_rows(self) -> int:
+        return 9 + self.sphere if self.degree or self.sphere else 2
+
+    @property
+    def wetness_rows(self) -> int:
+        return MEAN_V + 1 if self.degree else SLOPED
 
     @property
     def sweeps(self) -> Library:

@@ -6,7 +6,7 @@ import math
 
 from samoa_fd.toolkit import MAX_LEVEL, Field, Forest, whole
 
-from ._workspace import require_memory
+from ._memory import require_memory
 
 _COARSEST_CELLS = 2**9
 _FINEST_CELLS = 2**17

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
@@ -27,10 +26,11 @@ from ._inflows import Rain
 from ._initial import InitialWater
 from ._layout import THIN, Variant
 from ._levels import choose_levels
+from ._local_steps import TOP_TIER, LocalStepper
 from ._motion import Motion
 from ._nodal import Nodal
 from ._regions import Regions
-from ._stepping import COURANT, Stepper
+from ._stepping import Stepper, rings_crossed
 from ._workspace import Workspace
 
 FLUXES, ENGINES = ("hll", "hllc", "rusanov"), ("kernel", "ufl")
@@ -38,7 +38,6 @@ FLUXES, ENGINES = ("hll", "hllc", "rusanov"), ("kernel", "ufl")
 _ADAPT_EVERY = (5, 10, 8, 5)  # by degree: steps in which a wave crosses a little more than one cell
 # In steps of a wet cell: a step of a dry one, and a round of adaptation of either.
 _DRY_COST, _ADAPTING_COST = 0.5, (4.5, 1.0, 0.25, 0.1)
-_INRADIUS = 1 / (4 + 2 * math.sqrt(2))  # area over perimeter of half a unit square
 
 
 class ShallowWater(toolkit.Simulation):
@@ -81,6 +80,7 @@ class ShallowWater(toolkit.Simulation):
         flux: str = "hll",
         engine: str = "kernel",
         cfl: float = 0.9,
+        local_steps: bool = False,
         min_level: int | None = None,
         max_level: int | None = None,
         adapt_every: int | None = None,
@@ -99,8 +99,9 @@ class ShallowWater(toolkit.Simulation):
         gravity = within("gravity", gravity, 0, open=True)
         tolerance = within("tolerance", tolerance, 0, open=True)
         runup_depth = within("runup_depth", runup_depth, 0, open=True)
-        _check_method(flux, engine, cfl, source)
-        every = _ADAPT_EVERY[degree] if adapt_every is None else adapt_every
+        _check_method(flux, engine, cfl, source, local_steps)
+        usual = 1 if local_steps else _ADAPT_EVERY[degree]
+        every = usual if adapt_every is None else adapt_every
         super().__init__(grid, toolkit.whole("adapt_every", every, 0))
         earth, roots = Earth(bool(lonlat), radius, bool(coriolis), latitude), forest.roots
         earth.check_domain(roots.box)
@@ -140,12 +141,14 @@ class ShallowWater(toolkit.Simulation):
         self._engine: Engine = (
             KernelEngine(work, flux) if engine == "kernel" else FormEngine(work, flux, source)
         )
-        self._stepper = Stepper(work, self._engine, self._boundaries, self._rain, cfl)
-        travel = (every or _ADAPT_EVERY[degree]) * cfl * COURANT[degree] * _INRADIUS
-        self._indicator = Indicator(work, levels, tolerance, travel)
+        stepper = LocalStepper if local_steps else Stepper
+        self._stepper = stepper(work, self._engine, self._boundaries, self._rain, cfl)
+        rings = rings_crossed(degree, cfl, (every or usual) * (2**TOP_TIER if local_steps else 1))
+        self._indicator = Indicator(work, levels, tolerance, rings)
         self._adapter = Adapter(
-            work, self._stepper, self._boundaries, limits, self._indicator, every
+            work, self._stepper, self._boundaries, limits, self._indicator, every, self._take_up
         )
+        del forest
         self._adapter.fit_to(initial)
 
         self._hazard = None
@@ -203,7 +206,6 @@ class ShallowWater(toolkit.Simulation):
 
         Whatever the marks, shore cells do not merge while they hold water back.
         """
-        before = self._work.forest
         try:
             if marks is not None:
                 levels = self.min_level, self.max_level
@@ -212,17 +214,23 @@ class ShallowWater(toolkit.Simulation):
             else:
                 self._adapter.follow_flow(self.time)
         finally:  # a round that is refused leaves those before it in force
-            if self._work.forest is not before:
+            if self._is_detached:
                 self._attach()
 
     def take_step(self, until: float) -> None:
-        self.time, inflow = self._stepper.step(self.time, until, self._manning)
-        self._exact_inflow += Fraction(inflow)  # a float would drop a steady flow's small change
-        self.inflow = float(self._exact_inflow)
+        step = self._stepper.step(self.time, until, self._manning)
+        self.time, self._cells_updated = step.time, step.cell_updates
+        if step.inflow:  # in a float, the sum would drop a steady flow's small change
+            self._exact_inflow += Fraction(step.inflow)
+            self.inflow = float(self._exact_inflow)
+        self._records.note(step.least_depth, step.speed)
         if self._work.bed.is_moving:
             self._move_bed()
         self._indicator.note(self._work.report.amplitude)
         self._record()
+
+    def cells_updated(self) -> int:
+        return self._cells_updated
 
     def values_at(self, points: np.ndarray, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return _output.surface_at(self._work, points, cells, weights)
@@ -247,6 +255,9 @@ class ShallowWater(toolkit.Simulation):
         work, adapts = self._work, self.adapt_every and self._adapter.span
         upkeep = _ADAPTING_COST[work.degree] / self.adapt_every if adapts else 0.0
         dry = (_DRY_COST + upkeep) / (1 + upkeep)
+        if isinstance(self._stepper, LocalStepper):
+            steps = 2**TOP_TIER * self._stepper.shares()
+            return np.where(work.state[0, : work.cells] > THIN, 1.0, _DRY_COST) * steps + upkeep
         return np.where(work.state[0, : work.cells] > THIN, 1.0, dry)
 
     def export_state(self) -> toolkit.State:
@@ -319,11 +330,15 @@ class ShallowWater(toolkit.Simulation):
             self._hazard.close_records()
             self._hazard.follow_bed()
 
+    def _take_up(self, forest: Forest) -> None:
+        self.grid, self._is_detached = toolkit.with_forest(self.grid, forest), True
+
     def _attach(self) -> None:
         """Brings all that depends on the grid up to date."""
         forest = self._work.forest
         if forest is not toolkit.forest_of(self.grid):
-            self.grid = toolkit.with_forest(self.grid, forest)
+            self._take_up(forest)
+        self._is_detached = False
         self._manning = _manning_on(forest, self._manning_field)
         self._engine.attach(self.grid)
         self._records.attach(self._work)
@@ -350,10 +365,12 @@ def _steady(field: Field) -> Field:
     return field
 
 
-def _check_method(flux: str, engine: str, cfl: float, source: Source | None) -> None:
+def _check_method(flux: str, engine: str, cfl: float, source: Source | None, local: bool) -> None:
     toolkit.one_of("flux", flux, FLUXES)
     toolkit.one_of("engine", engine, ENGINES)
     if source is not None and engine != "ufl":
         raise InputError("a source is a UFL expression, so it needs engine='ufl'")
+    if local and engine != "kernel":
+        raise InputError("`local_steps` needs the compiled sweeps; leave out `engine`")
     if within("cfl", cfl, 0, open=True) > 1:
         raise InputError(f"`cfl` must be at most 1, the limit of stability, not {cfl}")

@@ -9,7 +9,7 @@ import numpy as np
 from samoa_fd.toolkit import Picture
 
 from ._earth import Box
-from ._layout import FRACTION, SLOPED, SURFACE, THIN
+from ._layout import FRACTION, SURFACE, THIN
 from ._workspace import Workspace
 
 _DRAWN_DEPTH = (
@@ -25,7 +25,7 @@ def fields(work: Workspace) -> dict[str, np.ndarray]:
     surface = work.basis.at_nodes(np.vstack([wetness[SURFACE], water[1:]]))
     return {
         "surface": np.where(water[0] > THIN, surface, bed) + work.bed.datum,
-        "depth": np.where(wetness[SLOPED] > 0, column, water[0]),
+        "depth": np.where(work.sloped() > 0, column, water[0]),
         "velocity": np.stack([u, v]),
         "bed": bed + work.bed.datum,
     }
@@ -72,9 +72,14 @@ class Records:
             cells = np.empty(work.cells + 1, np.int32)
             self._cells = cells[: work.call("find_cells_within", self._box, cells)]
 
+    def note(self, least_depth: float, speed: float) -> None:
+        self.min_depth, self.max_speed = (
+            min(self.min_depth, least_depth),
+            max(self.max_speed, speed),
+        )
+
     def update(self, work: Workspace) -> None:
-        self.min_depth = min(self.min_depth, work.report.least_depth)
-        self.max_speed = max(self.max_speed, work.report.speed)
+        self.note(work.report.least_depth, work.report.speed)
         if self._box is None:
             return
         cells = self._cells

@@ -13,7 +13,7 @@ from ._boundaries import Boundaries
 from ._engines import Engine
 from ._inflows import Rain
 from ._layout import THIN
-from ._workspace import Workspace
+from ._workspace import Report, Workspace
 
 # The longest stable step is this times area over perimeter over wave speed. For degree 0 it makes
 # each new mean a convex combination of old states. For degree 1 it is the limit of the jump
@@ -32,7 +32,7 @@ class _Stage(NamedTuple):
 
 
 # Euler's and Heun's methods, and those with 4 and 10 stages of Ketcheson (2008).
-_STAGES = (
+STAGES = (
     [_Stage(0, 1, 1)],
     [_Stage(0, 1, 1 / 2), _Stage(1, 1, 1 / 2, keep=1 / 2)],
     [
@@ -46,11 +46,28 @@ _STAGES = (
         for number, sixths in enumerate((0, 1, 2, 3, 4, 2, 3, 4, 5, 6))
     ],
 )
-_REACH = 9 / 4  # the second blend's earlier state lies so far beyond the first blend
+REACH = 9 / 4  # the second blend's earlier state lies so far beyond the first blend
+_INRADIUS = 1 / (4 + 2 * math.sqrt(2))  # area over perimeter of half a unit square
+_RING = 0.7  # the width of a ring of cells, in shorter sides of a cell
 _MOST_TURN = 0.05  # radians in a step, by the Coriolis force
 _MAX_EXCESS = 1.5  # by which a step may turn out too long for the waves that it has made
 _MAX_HALVINGS = 30
 _MAX_SPEED = 1e5  # m/s: no flow of water comes near it, but one that blows up soon does
+
+
+class Step(NamedTuple):
+    """What came of a step, on all ranks."""
+
+    time: float
+    inflow: float  # m³
+    cell_updates: int
+    least_depth: float
+    speed: float
+
+
+def rings_crossed(degree: int, cfl: float, steps: float) -> float:
+    """How many rings of cells the fastest wave crosses in some of its steps."""
+    return steps * cfl * COURANT[degree] * _INRADIUS / _RING
 
 
 class Stepper:
@@ -65,31 +82,47 @@ class Stepper:
 
     def stable_step(self) -> float:
         """The step that the waves inside the domain allow."""
+        return self._shortest()
+
+    def step(self, time: float, until: float, manning: np.ndarray | None) -> Step:
+        """A failure changes nothing."""
+        work = self._work
+        dt = self._allowing_for_inflow(time, until, min(self._shortest(), until - time), 1)
+        # Within a step, waves may speed up, reach a smaller cell, or drain one past empty.
+        for _ in range(_MAX_HALVINGS):
+            if (inflow := self._attempt(time, dt, manning)) is not None:
+                end = until if dt == until - time else min(time + dt, until)
+                cells = int(work.forest.offsets[-1])
+                return Step(end, inflow, cells, work.report.least_depth, work.report.speed)
+            work.drop_trial()
+            dt /= 2
+        raise SimulationError(f"the run blew up at t = {time:.9g} s, {self._worst_place()}")
+
+    def _shortest(self) -> float:
         return min(self._courant / self._work.report.rate, self._longest)
 
-    def step(self, time: float, until: float, manning: np.ndarray | None) -> tuple[float, float]:
-        """Returns the new time and the volume that came in. A failure changes nothing."""
-        work, dt = self._work, min(self.stable_step(), until - time)
-        while dt * (rate := self._incoming_rate(time, time + dt)) > self._courant * (1 + 1e-9):
+    def _allowing_for_inflow(self, time: float, until: float, dt: float, steps: int) -> float:
+        """Shortens `dt` until it suits all the water that comes in within some steps."""
+        while True:
+            rate = self._incoming_rate(time, time + min(steps * dt, until - time))
+            if not dt * rate > self._courant * (1 + 1e-9):
+                return dt
             dt = max(self._courant / rate, dt / 4)
             if time + dt == time:
                 raise SimulationError(
                     f"the run blew up at t = {time:.9g} s, {self._boundaries.highest_wave()}"
                 )
-        # Within a step, waves may speed up, reach a smaller cell, or drain one past empty.
-        for _ in range(_MAX_HALVINGS):
-            if (inflow := self._attempt(time, dt, manning)) is not None:
-                return (until if dt == until - time else min(time + dt, until)), inflow
-            work.drop_trial()
-            dt /= 2
-        raise SimulationError(f"the run blew up at t = {time:.9g} s, {self._worst_place()}")
+
+    def _is_sound(self, report: Report, dt: float) -> bool:
+        overtaken = dt * report.tiered_rate > _MAX_EXCESS * COURANT[self._work.degree]
+        return not (report.faults or overtaken) and report.speed < _MAX_SPEED
 
     def _incoming_rate(self, start: float, end: float) -> float:
         rate = self._boundaries.rate(start, end)
         return max(rate, self._rain.rate(start, end)) if self._rain else rate
 
     def _attempt(self, time: float, dt: float, manning: np.ndarray | None) -> float | None:
-        work, stages = self._work, _STAGES[self._work.degree]
+        work, stages = self._work, STAGES[self._work.degree]
         state, earlier, inflows = work.state, work.state, []
         for stage in stages:
             self._boundaries.set_time(now := time + stage.start * dt)
@@ -101,11 +134,10 @@ class Stepper:
                     self._engine.rub(manning, dt)
             elif stage.keep and work.degree == 3:
                 start, earlier = work.planes(work.state), work.spare
-                work.planes(earlier)[...] = start + _REACH * (work.planes(work.trial) - start)
+                work.planes(earlier)[...] = start + REACH * (work.planes(work.trial) - start)
             state = work.trial
             report = work.settle(state)
-            overtaken = dt * report.rate > _MAX_EXCESS * COURANT[work.degree]
-            if report.faults or overtaken or not report.speed < _MAX_SPEED or time + dt == time:
+            if not self._is_sound(report, dt) or time + dt == time:
                 return None
         work.accept(report)
         if self._boundaries.all_walls and not (self._engine.has_source or self._rain):

@@ -2,25 +2,25 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
-import mmap
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from samoa_fd import InputError
-from samoa_fd.toolkit import Exchange, Forest, Round, Team
+from samoa_fd.toolkit import Exchange, Forest, Round
 
 from ._bed import Bed
 from ._earth import Earth
-from ._layout import CHUNK, FACES, OUTSIDE_COLUMNS, WEIGHT, Variant
+from ._layout import CHUNK, OUTSIDE_COLUMNS, SLOPED, WEIGHT, Variant
+from ._memory import padded, release, require_memory, rows
 
 _FOREST_ARRAYS = "root path level cell_vertices cell_edges edge_sides boundary_edges"
-_BYTES_PER_CELL = (600, 1000, 1400, 2200)  # with the forest, while it adapts
-_AS_MAXIMA = np.array([1, 1, 1, -1, 1, 1])  # signs that make each entry of a report a maximum
-_HEADROOM = 1.6  # so that a growing grid seldom needs new memory
+_AS_MAXIMA = np.array([1, 1, 1, 1, -1, 1, 1])  # signs that make each entry of a report a maximum
+_LARGE = 2**21  # cells: from here on, memory counts for more than the time to clear pages
+
+Spans = tuple[np.ndarray, int]  # of layout.h, and their number
+Store = dict[str, np.ndarray]  # the arrays that settling writes
 
 
 class Report(NamedTuple):
@@ -28,6 +28,7 @@ class Report(NamedTuple):
 
     faults: float  # cells with a negative depth, or a value that is not finite
     rate: float  # 1/s
+    tiered_rate: float  # with each cell's doubled for each tier of its step
     speed: float  # m/s
     least_depth: float
     greatest_depth: float
@@ -46,13 +47,11 @@ class Workspace:
     spare: np.ndarray
     ground: np.ndarray
     shape: np.ndarray
-    wetness: np.ndarray
-    _corners: np.ndarray
-    _spare_ground: np.ndarray
+    struct: Any
     _subtree: np.ndarray
-    _spare_subtree: np.ndarray
-    _scratch: dict[str, np.ndarray]
-    _struct: Any
+    _turn: np.ndarray
+    _at_vertices: np.ndarray
+    _store: Store
 
     def __init__(
         self,
@@ -67,22 +66,29 @@ class Workspace:
         self.bed, self.variant, self.earth, self.gravity = bed, variant, earth, gravity
         self.basis, self.degree, self.modes = variant.basis, variant.degree, variant.basis.modes
         self._ghost_width = 4 * (self.degree + 1) + 2  # as in ghosts.c
-        self._sweeps = variant.sweeps
-        self._room = (0, 0)
+        self.sweeps = variant.sweeps
+        self._exchange = Exchange(forest, CHUNK, synchronisation)
+        x0, x1, y0, y1 = forest.roots.box
+        self._diameter = earth.metres * math.hypot(x1 - x0, y1 - y0)
+        self._room, self.cells = (0, 0), 0
         self._report = np.zeros(len(Report._fields))
         self.start_on(forest)
 
+    @property
+    def wetness(self) -> np.ndarray:
+        return self._store["wetness"]
+
     def call(self, name: str, *arguments: Any) -> Any:
         """Runs a compiled sweep over the grid."""
-        return self._sweeps.call(name, self._struct, *arguments)
+        return self.sweeps.call(name, self.struct, *arguments)
 
     def start_on(self, forest: Forest) -> None:
         """Takes up any forest, with a state that is still to be written."""
         require_memory(forest.team, int(forest.offsets[-1]), self.degree)
         self.bed.cover(forest)
-        self._bind(forest)
+        self._bind(forest, 0)
         self.call("lay_ground", self.bed.struct)
-        self._measure()
+        self.call("measure", 0, self.cells)
 
     def follow_bed(self) -> None:
         """Takes up the bed as it is now, and settles the state. The water rides on the bed."""
@@ -90,7 +96,7 @@ class Workspace:
         before = self.ground[shape].copy()
         self.call("lay_ground", self.bed.struct)
         self.state[shape] += self.ground[shape] - before
-        self._scratch["has_pool"][0, : self.cells] = 0
+        self._forget_pools()
         self.report = self.settle(self.state)
 
     def areas(self) -> np.ndarray:
@@ -102,7 +108,7 @@ class Workspace:
     def arrays(self) -> dict[str, np.ndarray]:
         """All by cell that `take_up` needs to go on to the last bit. Most are views."""
         planes, own = self.planes(self.state), slice(self.cells)
-        pools = self._scratch["pools"][:, own], self._scratch["has_pool"][:, own]
+        pools = self._store["pools"][:, own], self._store["has_pool"][:, own]
         arrays = {
             "depth": planes[0, 0],
             "discharge": planes[1:, 0].T,
@@ -117,49 +123,62 @@ class Workspace:
         planes[0, 0], planes[1:, 0] = arrays["depth"], arrays["discharge"].T
         if self.degree:
             planes[:, 1:] = arrays["tilts"].transpose(1, 2, 0)
-        self._scratch["pools"][:, own] = arrays["pool"].T
-        self._scratch["has_pool"][0, own] = arrays["pool"][:, 2] > 0
+        self._store["pools"][:, own] = arrays["pool"].T
+        self._store["has_pool"][0, own] = arrays["pool"][:, 2] > 0
         self.report = self.settle(self.state, as_is=True)
 
-    def move_to(self, change: Round) -> None:
-        """Carries the state through one round of adaptation, and settles it."""
-        require_memory(self.forest.team, int(change.forest.offsets[-1]), self.degree)
+    def shed(self) -> None:
+        """On a large grid, gives up the pages that adapting the forest has no need of."""
+        if self.cells > _LARGE:
+            release(self.trial)
+            release(self._at_vertices)
+
+    def move_to(self, change: Round) -> np.ndarray:
+        """Takes up a round's forest. Returns the old levels, with which `transfer` must follow.
+
+        The old forest can be freed in between.
+        """
         if (source := change.source) is not self.forest:
             planes = self.forest.carried(self.planes(self.state).transpose(2, 0, 1), source)
             self.start_on(source)
             self.planes(self.state)[...] = planes.transpose(1, 2, 0)
-        old, old_state = self._struct, self.state
+        self._bind(change.forest, self.cells)
+        return source.level.copy()
+
+    def transfer(self, old_levels: np.ndarray) -> None:
+        """Carries the state over to the new forest, and settles it."""
+        runs = np.empty((self.cells // 2 + 1, 3), np.int32)
+        self.call("transfer", old_levels, len(old_levels), self.state, self.trial, runs)
         self.state, self.trial = self.trial, self.state
-        self.ground, self._spare_ground = self._spare_ground, self.ground
-        self._subtree, self._spare_subtree = self._spare_subtree, self._subtree
-        self._bind(change.forest)
-        self._sweeps.call("transfer", old, old_state, self._struct, self.state)
-        self._measure()
         self.report = self.settle(self.state)
 
     def settle(self, state: np.ndarray, as_is: bool = False) -> Report:
         """Limits a state unless `as_is`, and fills `corners` and `wetness`, the ghosts' too."""
-        forest, report = self.forest, self._report
+        self.call("begin_settling", state, self._report)
+        return self._end_settling(self.struct, state, as_is, None)
 
-        def sweep(chunks: np.ndarray) -> None:
-            self.call("settle", state, report, as_is, chunks, len(chunks))
-
-        self.call("begin_settling", state, report)
-        if self.degree:
-            self.merge_vertices()
-        ghosts = self._exchange.run(sweep, self._pack, self._ghost_width)
-        if len(ghosts):
-            self.call("unpack_ghosts", forest.shared_ends, len(ghosts), ghosts)
-        return Report(*(forest.team.max(report * _AS_MAXIMA) * _AS_MAXIMA).tolist())
+    def settle_tiers(self, struct: Any, state: np.ndarray, spans: Spans, near: tuple) -> Report:
+        """The same for some spans. `near` is as `begin_settling_tiers` in tiers.c takes it."""
+        self.sweeps.call("begin_settling_tiers", struct, *spans, *near, state, self._report)
+        return self._end_settling(struct, state, False, spans)
 
     def drop_trial(self) -> None:
         """Goes back to the state. A trial with faults stops at places that differ by partition."""
-        self._scratch["has_pool"][0, : self.cells] = 0
+        self._forget_pools()
         self.report = self.settle(self.state, as_is=True)
 
     def merge_vertices(self) -> None:
         """Completes the ranges in `at_vertices` with those of other ranks."""
-        self.forest.shared_vertices.maximise(self._scratch["at_vertices"])
+        self.forest.shared_vertices.maximise(self._at_vertices)
+
+    def spread(self, values: np.ndarray, rings: int) -> np.ndarray:
+        """Raises each cell's byte to the greatest within some rings. Returns the vertices'."""
+        at_vertices = np.zeros(len(self.forest.points), np.uint8)
+        for _ in range(rings):
+            self.call("spread_to_vertices", values, at_vertices)
+            self.forest.shared_vertices.maximise(at_vertices)
+            self.call("spread_to_cells", at_vertices, values)
+        return at_vertices
 
     def accept(self, report: Report) -> None:
         """Makes the settled trial the state."""
@@ -171,112 +190,120 @@ class Workspace:
 
     def node_values(self) -> np.ndarray:
         """Depth, bed, u and v as (4, nodes, cells), in the state that was settled last."""
-        values = self._corners.reshape(self.modes, -1, 4)[:, : self.cells].transpose(2, 0, 1).copy()
+        corners = self._store["corners"].reshape(self.modes, -1, 4)
+        values = corners[:, : self.cells].transpose(2, 0, 1).copy()
         values[0] = np.abs(values[0])
         return values
 
-    def _pack(self, places: np.ndarray) -> np.ndarray:
-        rows = np.empty((len(places), self._ghost_width))
-        self.call("pack_ghosts", self.forest.shared_ends, places, len(places), rows)
-        return rows
+    def sloped(self) -> np.ndarray:
+        """1 for the cells that may have tilts, in that state."""
+        return self.wetness[SLOPED, : self.cells] if self.degree else np.zeros(self.cells)
 
-    def _bind(self, forest: Forest) -> None:
+    def mean_velocity(self) -> np.ndarray:
+        """Of shape (2, cells), in that state."""
+        return self.wetness[-2:, : self.cells] if self.degree else self.node_values()[2:, 0]
+
+    def new_store(self) -> Store:
+        cells = self._room[0]
+        return {
+            "corners": rows(4 * self.modes, cells),
+            "wetness": rows(self.variant.wetness_rows, cells),
+            "pools": rows(3, cells),
+            "has_pool": rows(1, cells, np.uint8),
+        }
+
+    def struct_on(self, store: Store) -> Any:
+        """A struct that settles states into another store, beginning from the present pools."""
+        has_pool = self._store["has_pool"][0, : self.cells]
+        store["has_pool"][0, : self.cells], ashore = has_pool, np.flatnonzero(has_pool)
+        store["pools"][:, ashore] = self._store["pools"][:, ashore]
+        return self.sweeps.struct("Work", **self._members | store)
+
+    def _forget_pools(self) -> None:
+        self._store["has_pool"][0, : self.cells] = 0
+
+    def _end_settling(
+        self, struct: Any, state: np.ndarray, as_is: bool, spans: Spans | None
+    ) -> Report:
+        forest, report, call = self.forest, self._report, self.sweeps.call
+
+        def sweep(chunks: np.ndarray) -> None:
+            call("settle", struct, self.spans[0][chunks], len(chunks), state, report, as_is)
+
+        def pack(places: np.ndarray) -> np.ndarray:
+            packed = np.empty((len(places), self._ghost_width))
+            call("pack_ghosts", struct, forest.shared_ends, places, len(places), packed)
+            return packed
+
+        if self.degree:
+            self.merge_vertices()
+        shared = len(forest.shared_edges.numbers)
+        if spans or not shared:
+            call("settle", struct, *spans or self.spans, state, report, as_is)
+        if shared:
+            if spans:
+                ghosts = forest.shared_edges.swap(pack(np.arange(shared)))
+            else:
+                ghosts = self._exchange.run(sweep, pack, self._ghost_width)
+            call("unpack_ghosts", struct, forest.shared_ends, shared, ghosts)
+        if forest.team.size > 1:
+            report = forest.team.max(report * _AS_MAXIMA) * _AS_MAXIMA
+        return Report(*report.tolist())
+
+    def _bind(self, forest: Forest, kept: int) -> None:
+        """The rows that outlast a grid keep their first `kept` entries."""
         self.forest, self.cells = forest, forest.num_cells
-        self._exchange = Exchange(forest, CHUNK, self._synchronisation)
-        sizes = self.cells + len(forest.shared_edges.numbers), len(forest.points)
+        if shared := len(forest.shared_edges.numbers):
+            self._exchange = Exchange(forest, CHUNK, self._synchronisation)
+        sizes = max(self.cells + shared, kept), len(forest.points)
         if not all(
             room // 6 - 64 <= size < room for size, room in zip(sizes, self._room, strict=True)
         ):
-            self._allocate(*(_padded(size) for size in sizes))
+            self._allocate(*map(padded, sizes), kept)
+        self._forget_pools()
+        spans = np.zeros((-(-self.cells // CHUNK), 3), np.int64)
+        spans[:, 0] = np.arange(0, self.cells, CHUNK)
+        spans[:, 1] = np.minimum(spans[:, 0] + CHUNK, self.cells)
+        self.spans = spans, len(spans)
         self.outside = np.zeros((len(forest.boundary_edges), OUTSIDE_COLUMNS))
-        self._struct = self._sweeps.struct(
-            "Work",
+        self._members = dict(
             cells=self.cells,
             vertices=sizes[1],
             boundary_count=len(self.outside),
             stride=self._room[0],
-            face_stride=_most_faces(self._room[0]),
             gravity=self.gravity,
             metres=self.earth.metres,
             coriolis=self.earth.coriolis_parameter,
+            diameter=self._diameter,
             bed=self.bed.struct,
             ground=self.ground,
             subtree=self._subtree,
             shape=self.shape,
-            corners=self._corners,
-            wetness=self.wetness,
+            turn=self._turn,
+            at_vertices=self._at_vertices,
             outside=self.outside,
             points=forest.flat[0],
             cell_points=forest.flat[1],
-            **self._scratch,
+            root_areas=forest.roots.signed_areas,
             **{name: getattr(forest, name) for name in _FOREST_ARRAYS.split()},
         )
+        self.struct = self.sweeps.struct("Work", **self._members, **self._store)
 
-    def _measure(self) -> None:
-        x0, x1, y0, y1 = self.forest.roots.box
-        diameter = self.earth.metres * math.hypot(x1 - x0, y1 - y0)
-        self.call("measure", self.forest.roots.signed_areas, diameter)
-
-    def _allocate(self, cells: int, vertices: int) -> None:
-        self._room = cells, vertices
-        modes, ends, faces = self.modes, self.degree + 1, _most_faces(cells)
-        rows = _Arena((340 + 160 * modes) * cells + 128 * vertices + 2**20).rows
-        self.state, self.trial = rows(3 * modes, cells), rows(3 * modes, cells)
-        self.spare = rows(3 * modes, cells * (self.degree == 3))
-        self.ground, self._spare_ground = (rows(self.variant.ground_rows, cells) for _ in range(2))
-        self._subtree, self._spare_subtree = rows(1, cells, np.int32), rows(1, cells, np.int32)
-        self.shape, self.wetness = rows(9 + self.variant.sphere, cells), rows(6, cells)
-        self._corners = rows(4 * modes, cells)
-        self._scratch = {
-            "first_face": rows(1, cells // CHUNK + 2, np.int32),
-            "face_side": rows(1, faces, np.int32),
-            "face_shape": rows(3, faces),
-            "face_corners": rows(2 * ends, faces, np.int32),
-            "side_fluxes": rows(3 * ends, cells, np.uint16),
-            "fluxes": rows(8 * ends, FACES),
-            "pools": rows(3, cells),
-            "has_pool": rows(1, cells, np.uint8),
-            "at_vertices": rows(vertices, 16 if self.degree > 1 else 8),
-        }
-
-
-def require_memory(team: Team, cells: int, degree: int) -> None:
-    """Refuses a grid that would not fit, before the system kills the process without a word."""
-    needed = cells * _BYTES_PER_CELL[degree]
-    if needed > team.memory:
-        raise InputError(
-            f"a grid of {cells:.3g} cells needs {needed / 1e9:.3g} GB, and this run has "
-            f"{team.memory / 1e9:.3g} GB; lower the levels, or use more machines"
-        )
-
-
-def _most_faces(cells: int) -> int:
-    """One for each side, and a block more, into which the sweep looks ahead."""
-    return 3 * cells + 64
-
-
-def _padded(size: int) -> int:
-    """A row length of an odd number of cache lines, so that rows do not evict each other."""
-    return int(size * _HEADROOM) // 16 * 16 + 24
-
-
-class _Arena:
-    """Zeroed arrays on huge pages, since a sweep reads dozens of rows at once.
-
-    Memory that is never touched costs nothing, so `size` may be generous.
-    """
-
-    def __init__(self, size: int) -> None:
-        try:
-            memory = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
-        except OSError as error:
-            raise MemoryError from error
-        with contextlib.suppress(AttributeError, OSError):  # not every system has them
-            memory.madvise(mmap.MADV_HUGEPAGE)
-        self._free = np.frombuffer(memory, np.uint8)
-
-    def rows(self, count: int, length: int, dtype: type = np.float64) -> np.ndarray:
-        """An array that starts on a cache line."""
-        size = count * length * np.dtype(dtype).itemsize
-        array, self._free = self._free[:size], self._free[-(-size // 64) * 64 :]
-        return array.view(dtype).reshape(count, length)
+    def _allocate(self, cells: int, vertices: int, kept: int) -> None:
+        """One array at a time, so that old and new rows are not all held at once."""
+        self._room, self.struct, self._members = (cells, vertices), None, {}
+        states, variant = 3 * self.modes, self.variant
+        self._store, self.trial = self.new_store(), rows(states, cells)
+        self.spare = rows(states, cells * (self.degree == 3))
+        self._at_vertices = rows(vertices, 16 if self.degree > 1 else 8)
+        for name, count, dtype in (
+            ("state", states, np.float64),
+            ("ground", variant.ground_rows, np.float64),
+            ("shape", variant.shape_rows, np.float64),
+            ("_subtree", 1, np.int32),
+            ("_turn", 1, np.int8),
+        ):
+            longer = rows(count, cells, dtype)
+            if kept:
+                longer[:, :kept] = getattr(self, name)[:, :kept]
+            setattr(self, name, longer)

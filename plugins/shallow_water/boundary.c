@@ -28,8 +28,8 @@ INLINE Trace beyond(const Work *w, int64_t cell, double nx, double ny, const dou
         outside[KIND] == LEVEL ? outwards + 2 * sqrt(g * in.depth) : at_start + 2 * sqrt(g * still);
     outwards = larger(invariant - 2 * sqrt(g * depth), smaller(at_start, -sqrt(g * depth)));
     /* Flow along the side slips freely. */
-    const double *mean = w->wetness + cell;
-    double along = mean[MEAN_V * w->stride] * nx - mean[MEAN_U * w->stride] * ny;
+    const Vector mean = mean_velocity(w, cell);
+    double along = mean.y * nx - mean.x * ny;
     return (Trace){depth, in.bed, outwards * nx - along * ny, outwards * ny + along * nx};
 }
 
@@ -41,22 +41,30 @@ static double *find_outside(const Work *w, int32_t edge)
     return w->outside + OUTSIDE_COLUMNS * row;
 }
 
+/* The speed of the fastest wave in the water beyond the boundary's edge number `i`. */
+static double speed_beyond(const Work *w, int64_t i)
+{
+    const double *outside = w->outside + OUTSIDE_COLUMNS * i;
+    if (outside[KIND] == WALL) return 0;
+    const int32_t side = w->edge_sides[2 * w->boundary_edges[i]], cell = side / 3;
+    const Vector normal = unit_normal(w, side);
+    double fastest = 0;
+    for (int end = 0; end < ENDS; end++) {
+        Trace in = load_trace(traces(w) + SIDE_NODES[side % 3][end] * w->stride + cell);
+        Trace out = beyond(w, cell, normal.x, normal.y, outside, in);
+        fastest =
+            larger(fastest, sqrt(out.u * out.u + out.v * out.v) + sqrt(w->gravity * out.depth));
+    }
+    return fastest;
+}
+
 /* The RATE, as `settle` reports it, of the water beyond the boundary. */
 double boundary_rate(const Work *w)
 {
+    const double *stiffness = w->shape + STIFFNESS * w->stride;
     double rate = 0;
-    for (int64_t i = 0; i < w->boundary_count; i++) {
-        const double *outside = w->outside + OUTSIDE_COLUMNS * i;
-        if (outside[KIND] == WALL) continue;
-        int32_t side = w->edge_sides[2 * w->boundary_edges[i]], cell = side / 3;
-        double stiffness = w->shape[STIFFNESS * w->stride + cell];
-        Vector normal = unit_normal(w, side);
-        for (int end = 0; end < ENDS; end++) {
-            Trace in = load_trace(traces(w) + side_node(side % 3, end) * w->stride + cell);
-            Trace out = beyond(w, cell, normal.x, normal.y, outside, in);
-            double fastest = sqrt(out.u * out.u + out.v * out.v) + sqrt(w->gravity * out.depth);
-            rate = larger(rate, fastest * stiffness);
-        }
-    }
+    for (int64_t i = 0; i < w->boundary_count; i++)
+        rate = larger(rate,
+                      speed_beyond(w, i) * stiffness[w->edge_sides[2 * w->boundary_edges[i]] / 3]);
     return rate;
 }

@@ -84,7 +84,7 @@ static void bound_corners(const Work *work, int64_t first, int64_t end, const do
     const Work w = *work;
     const int64_t n = w.stride;
     for (int64_t start = first; start < end; start += BLOCK) {
-        const int64_t count = piece(start, w.cells, BLOCK);
+        const int64_t count = piece(start, end, BLOCK);
         Row modes[MODES], rise[3], bed[3], flow[2][3];
         load_rise(&w, state + start, count, modes);
         multiply(3, MODES, *AT_NODES, *modes, BLOCK, rise, count);
@@ -196,7 +196,7 @@ static double store_curves(const Work *work, int64_t start, int64_t count, const
 /* The rates of a block's modes, times the cells' areas. TO_RATES takes the gains at the sides'
    nodes, the advection towards corners 0 and 1 at the points, and the pressure's push there. */
 static void curved_rates(const Work *work, int64_t start, int64_t count, const double *state,
-                         Row rates[3][MODES])
+                         Gains gains, int64_t place, Row rates[3][MODES])
 {
     const Work w = *work;
     const int64_t n = w.stride;
@@ -214,7 +214,7 @@ static void curved_rates(const Work *work, int64_t start, int64_t count, const d
     APPLY(SLOPES, *nodal[0], BLOCK, slope, count);
     for (int slot = 0; slot < 3 * ENDS; slot++) {
         for (int64_t i = 0; i < count; i++) {
-            const Record *gain = gains(&w) + w.side_fluxes[slot * n + start + i];
+            const Record *gain = &gains[slot][place + i];
             for (int q = 0; q < 3; q++) terms[q][slot][i] = gain->of[q];
         }
     }

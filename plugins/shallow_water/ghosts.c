@@ -1,18 +1,20 @@
 /* What a face needs of a cell on another rank. The ghost across shared edge j stands at cell
-   `cells + j`, with the traces along the edge in place of those at its first nodes. */
+   `cells + j`, and its side 0 is that edge, with the nodes in the order of our own side. */
 
 enum { GHOST_WIDTH = 4 * ENDS + 2 }; /* Traces from the older end on, FRACTION and BANK */
 
-/* `ends` is the forest's `shared_ends`. */
+/* Whether a side's nodes run from the newer of its `ends`, a row of the forest's `shared_ends`. */
+INLINE int starts_at_newer(const int32_t *ends) { return (ends[1] + 1) % 3 == ends[0] % 3; }
+
 void pack_ghosts(const Work *w, const int32_t *ends, const int64_t *places, int64_t count,
                  double *rows)
 {
     const int64_t n = w->stride;
     for (int64_t i = 0; i < count; i++, rows += GHOST_WIDTH) {
         const int32_t *end = ends + 2 * places[i], cell = end[0] / 3;
-        const int32_t side = 3 - end[0] % 3 - end[1] % 3, turned = end[1] % 3 == (side + 1) % 3;
+        const int32_t side = 3 - end[0] % 3 - end[1] % 3, turned = starts_at_newer(end);
         for (int k = 0; k < ENDS; k++)
-            copy_record(rows + 4 * k, traces(w) + side_node(side, from_end(k, turned)) * n + cell);
+            copy_record(rows + 4 * k, traces(w) + SIDE_NODES[side][from_end(k, turned)] * n + cell);
         rows[4 * ENDS] = w->wetness[FRACTION * n + cell];
         rows[4 * ENDS + 1] = w->wetness[BANK * n + cell];
     }
@@ -22,9 +24,9 @@ void unpack_ghosts(const Work *w, const int32_t *ends, int64_t count, const doub
 {
     const int64_t n = w->stride;
     for (int64_t ghost = w->cells; count--; ghost++, rows += GHOST_WIDTH, ends += 2) {
-        int turned = DEGREE && w->cell_vertices[ends[0]] > w->cell_vertices[ends[1]];
+        const int turned = starts_at_newer(ends);
         for (int k = 0; k < ENDS; k++)
-            copy_record(traces(w) + from_end(k, turned) * n + ghost, rows + 4 * k);
+            copy_record(traces(w) + SIDE_NODES[0][from_end(k, turned)] * n + ghost, rows + 4 * k);
         w->wetness[FRACTION * n + ghost] = rows[4 * ENDS];
         w->wetness[BANK * n + ghost] = rows[4 * ENDS + 1];
     }

@@ -15,11 +15,12 @@ void watch(const Work *work, const double *state, double *seen, double time, dou
         const double *wetness = w.wetness + cell;
         if (state[cell] <= least * wetness[FRACTION * n]) continue;
         Plane water = load_plane(state + cell, n);
-        double surface = wetness[SURFACE * n], u = wetness[MEAN_U * n], v = wetness[MEAN_V * n];
+        const Vector flow = mean_velocity(&w, cell);
+        const double surface = wetness[SURFACE * n];
         UNROLLED
         for (int k = 0; k < 3; k++)
             seen[TOPS + k] = larger(seen[TOPS + k], surface + tilt_at(water, k));
-        seen[FASTEST] = larger(seen[FASTEST], u * u + v * v);
+        seen[FASTEST] = larger(seen[FASTEST], flow.x * flow.x + flow.y * flow.y);
         if (fabs(surface - seen[AT_FIRST]) > height) seen[ARRIVED] = larger(seen[ARRIVED], -time);
     }
 }

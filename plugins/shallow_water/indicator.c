@@ -12,7 +12,6 @@ void survey_vertices(const Work *work, const double *state, const double *waves,
     const Work w = *work;
     const int64_t n = w.stride;
     const double none = -INFINITY, *s = w.wetness + SURFACE * n;
-    const double *u = w.wetness + MEAN_U * n, *v = w.wetness + MEAN_V * n;
     clear_vertices(&w);
     for (int64_t start = 0; start < w.cells; start += BLOCK) {
         const int64_t count = piece(start, w.cells, BLOCK);
@@ -24,9 +23,10 @@ void survey_vertices(const Work *work, const double *state, const double *waves,
             double depth = state[cell], hidden = depth > film ? 0 : none,
                    low = w.ground[LOW * n + cell];
             double emerged = depth > film ? s[cell] < w.ground[HIGH * n + cell] : 1;
-            store_record(up + i, s[cell] + hidden, u[cell] + hidden, v[cell] + hidden, emerged);
-            store_record(down + i, depth > THIN ? -s[cell] : -low, hidden - u[cell],
-                         hidden - v[cell], emerged);
+            const Vector flow = mean_velocity(&w, cell);
+            store_record(up + i, s[cell] + hidden, flow.x + hidden, flow.y + hidden, emerged);
+            store_record(down + i, depth > THIN ? -s[cell] : -low, hidden - flow.x, hidden - flow.y,
+                         emerged);
             damp |= (depth > 0) & (depth <= THIN);
         }
         for (int64_t i = 0; damp && i < count; i++) {
@@ -51,7 +51,9 @@ void survey_cells(const Work *work, const double *state, double *activity)
     for (int64_t start = 0; start < w.cells; start += BLOCK) {
         const int64_t count = piece(start, w.cells, BLOCK);
         Record up[3][BLOCK], down[3][BLOCK];
+        Vector corners[3][BLOCK];
         gather_bounds(&w, start, count, up, down);
+        if (!KEEPS_NORMALS) gather_corners(&w, start, count, corners);
         INDEPENDENT
         for (int64_t i = 0; i < count; i++) {
             const double *shape = w.shape + start + i;
@@ -63,8 +65,10 @@ void survey_cells(const Work *work, const double *state, double *activity)
                 emerged = larger(emerged, most[3]);
                 speed = larger(speed, larger(larger(most[1], least[1]), larger(most[2], least[2])));
                 /* With the middle of each vertex's range: four times the flow into the cell. */
-                inflow += (most[1] - least[1]) * shape[(NORMALS + 2 * k) * w.stride] +
-                          (most[2] - least[2]) * shape[(NORMALS + 2 * k + 1) * w.stride];
+                const double *kept = shape + (NORMALS + 2 * k) * w.stride;
+                const Vector normal = KEEPS_NORMALS ? (Vector){kept[0], kept[w.stride]}
+                                                    : normal_in_block(&w, corners, i, k, 1);
+                inflow += (most[1] - least[1]) * normal.x + (most[2] - least[2]) * normal.y;
             }
             double to_height = sqrt(state[start + i] * (1 / w.gravity)),
                    relief = larger(0, top + drop);
@@ -88,29 +92,5 @@ void want_levels(const Work *work, const double *activity, double tolerance, int
         uint8_t level = w.level[cell] + (activity[cell] > tolerance);
         level = level < highest[cell] ? level : highest[cell];
         wanted[cell] = activity[cell] > KEEP * tolerance && level > lowest ? level : lowest;
-    }
-}
-
-/* These two spread the wanted levels by one ring of cells. */
-void levels_to_vertices(const Work *work, const uint8_t *wanted, uint8_t *spread)
-{
-    const Work w = *work;
-    for (int64_t cell = 0; cell < w.cells; cell++) {
-        uint8_t level = wanted[cell];
-        UNROLLED
-        for (int k = 0; k < 3; k++) {
-            uint8_t *at = spread + w.cell_vertices[3 * cell + k];
-            *at = *at > level ? *at : level;
-        }
-    }
-}
-
-void levels_from_vertices(const Work *work, const uint8_t *spread, uint8_t *wanted)
-{
-    const Work w = *work;
-    for (int64_t cell = 0; cell < w.cells; cell++) {
-        const int32_t *v = w.cell_vertices + 3 * cell;
-        uint8_t level = spread[v[0]] > spread[v[1]] ? spread[v[0]] : spread[v[1]];
-        wanted[cell] = level > spread[v[2]] ? level : spread[v[2]];
     }
 }

@@ -10,9 +10,10 @@
    side by side and then vectorises over the copy, which takes a fraction of the time of gather
    instructions.
 
-   Fluxes are worked out for a CHUNK of cells at a time, so that they never leave the cache. A
-   chunk's faces are its cells' edges, each once, seen from a cell of the chunk on its left. An
-   edge between chunks, or ranks, is a face of both; they get the same flux to the last bit. */
+   Sweeps go through spans of at most a CHUNK of cells, so that fluxes never leave the cache. A
+   span's faces are its cells' edges, which it finds in the forest as it goes: a new grid needs no
+   lists. An edge between spans, or ranks, is a face of both; they get the same flux to the last
+   bit. */
 #include <math.h>
 #include <stdint.h>
 #include <string.h>
@@ -31,11 +32,12 @@
 
 enum { ENDS = DEGREE + 1, MODES = ENDS * (ENDS + 1) / 2, BLOCK = 64, CHUNK = 512 };
 enum { RANGES = DEGREE > 1 ? 2 : 1 }; /* at a vertex: of the cells' means, and of their corners */
-enum { FACES = 3 * CHUNK + 2 };       /* a row of `fluxes` */
-enum { WEIGHT = MODES, LOW = MODES + SPHERE, HIGH };      /* rows of `ground`, after its plane */
-enum { SURFACE, FRACTION, BANK, SLOPED, MEAN_U, MEAN_V }; /* rows of `wetness` */
-enum { PER_AREA, STIFFNESS, SLACK, NORMALS, CORIOLIS = NORMALS + 6 }; /* rows of `shape` */
-enum { NORMAL_X, NORMAL_Y, LENGTH };                                  /* rows of `face_shape` */
+enum { WEIGHT = MODES, LOW = MODES + SPHERE, HIGH }; /* rows of `ground`, after its plane */
+/* Rows of `wetness` and `shape`. Degree 0 is bound by memory, so it does without those from SLOPED
+   on, and in the plane without those from NORMALS on. */
+enum { SURFACE, FRACTION, BANK, SLOPED, MEAN_U, MEAN_V };
+enum { PER_AREA, STIFFNESS, NORMALS, SLACK = NORMALS + 6, CORIOLIS };
+enum { KEEPS_NORMALS = DEGREE || SPHERE, SHAPES = KEEPS_NORMALS ? CORIOLIS + SPHERE : NORMALS };
 enum { WALL, OPEN, LEVEL, INCIDENT, DISCHARGE };
 enum { KIND, STILL, STARTS_DRY, STILL_U, STILL_V, WAVE, INFLOW, OUTSIDE_COLUMNS };
 
@@ -48,6 +50,11 @@ typedef struct {
     double of[4];
 } Record;
 
+/* Cells whose step is 2 to the power `tier` times the shortest. */
+typedef struct {
+    int64_t start, end, tier;
+} Span;
+
 /* The bed: a bisection tree below each root, whose leaves are planes. */
 typedef struct {
     double *nodes;     /* for each node, what `ground` has for each cell */
@@ -55,9 +62,10 @@ typedef struct {
 } Bed;
 
 typedef struct {
-    int64_t cells, vertices, boundary_count, stride, face_stride;
+    int64_t cells, vertices, boundary_count, stride;
     double gravity, metres; /* in a unit of y */
     double coriolis;        /* 1/s; on the sphere, at the north pole */
+    double diameter;        /* of the domain, in metres */
     Bed *bed;
     /* The forest. */
     int32_t *root, *cell_vertices, *cell_edges, *edge_sides, *boundary_edges;
@@ -65,19 +73,16 @@ typedef struct {
     uint8_t *level;
     double *points; /* with `cell_points`, the forest's `flat` */
     int32_t *cell_points;
-    /* Fixed while the grid is. */
-    double *ground, *shape, *face_shape;
-    int32_t *subtree;      /* the children of each cell's node in the bed, or -1 */
-    int32_t *first_face;   /* of each chunk */
-    int32_t *face_side;    /* 3 * cell + side, on the left */
-    int32_t *face_corners; /* rows (left or right, end): which of the `corners` a face reads */
-    uint16_t *side_fluxes; /* rows (side, end): which of the `fluxes` a cell reads */
+    double *root_areas; /* signed */
+    /* Fixed while a cell is. */
+    double *ground, *shape;
+    int32_t *subtree; /* the children of each cell's node in the bed, or -1 */
+    int8_t *turn;     /* 1 if its corners run anticlockwise, and otherwise -1 */
     /* Written at every stage. */
     double *wetness;
     double *pools; /* rows (depth, surface, fraction): a shore cell's last, on this grid */
     uint8_t *has_pool;
     double *corners;     /* rows (node) of Traces */
-    double *fluxes;      /* rows (left or right, end) of Records: gains of water and discharge */
     double *at_vertices; /* RANGES pairs of Records for each vertex */
     double *outside;     /* OUTSIDE_COLUMNS for each boundary edge; a stage writes INFLOW */
 } Work;
@@ -107,7 +112,6 @@ INLINE int64_t most(int64_t bits, double value)
 }
 
 INLINE Trace *traces(const Work *w) { return (Trace *)w->corners; }
-INLINE Record *gains(const Work *w) { return (Record *)w->fluxes; }
 INLINE Record *at_vertex(const Work *w, int64_t vertex)
 {
     return (Record *)w->at_vertices + 2 * RANGES * vertex;
@@ -145,18 +149,35 @@ typedef struct {
     double x, y;
 } Vector;
 
-/* The outward unit normal of side 3 * cell + k. */
-INLINE Vector unit_normal(const Work *w, int32_t side)
+INLINE Vector mean_velocity(const Work *w, int64_t cell)
 {
-    const double *normal = w->shape + (NORMALS + 2 * (side % 3)) * w->stride + side / 3;
-    double x = normal[0], y = normal[w->stride], length = sqrt(x * x + y * y);
-    return (Vector){x / length, y / length};
+    if (!DEGREE) return (Vector){traces(w)[cell].u, traces(w)[cell].v};
+    return (Vector){w->wetness[MEAN_U * w->stride + cell], w->wetness[MEAN_V * w->stride + cell]};
+}
+
+/* 3 * cell + side of the cell across a side: -1 beyond the boundary, and -2 - j for ghost j. */
+INLINE int32_t side_across(const Work *w, int32_t side)
+{
+    const int32_t *sides = w->edge_sides + 2 * (int64_t)w->cell_edges[side];
+    return sides[0] + sides[1] - side;
+}
+
+INLINE int from_end(int i, int turned)
+{
+    return DEGREE == 2 ? i + turned * (2 - 2 * i) : i ^ turned * DEGREE;
 }
 
 /* Node i of side k, counted from corner k + 1. _basis.py has their order. */
-INLINE int32_t side_node(int32_t k, int32_t i)
-{
-    int32_t first = k == 2 ? 0 : k + 1;
-    if (!DEGREE) return 0;
-    return i == 0 ? first : DEGREE == 1 || i == DEGREE ? 3 - k - first : 2 + k * (DEGREE - 1) + i;
-}
+#if DEGREE == 0
+static const int32_t SIDE_NODES[3][ENDS] = {{0}, {0}, {0}};
+#elif DEGREE == 1
+static const int32_t SIDE_NODES[3][ENDS] = {{1, 2}, {2, 0}, {0, 1}};
+#elif DEGREE == 2
+static const int32_t SIDE_NODES[3][ENDS] = {{1, 3, 2}, {2, 4, 0}, {0, 5, 1}};
+#else
+static const int32_t SIDE_NODES[3][ENDS] = {{1, 3, 4, 2}, {2, 5, 6, 0}, {0, 7, 8, 1}};
+#endif
+
+/* What a span's cells gain through each (side, end). Other cells' gains land past the span's. */
+enum { GAINS_ROW = CHUNK + 2 };
+typedef Record Gains[3 * ENDS][GAINS_ROW];

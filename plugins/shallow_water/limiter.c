@@ -9,7 +9,7 @@ static void bound_vertices(const Work *work, int64_t first, int64_t end)
     const double *u = w.wetness + MEAN_U * n, *v = w.wetness + MEAN_V * n;
     for (int64_t start = first; start < end; start += BLOCK) {
         Record up[BLOCK], down[BLOCK];
-        const int64_t count = piece(start, w.cells, BLOCK);
+        const int64_t count = piece(start, end, BLOCK);
         for (int64_t i = 0, cell = start; i < count; i++, cell++) {
             store_record(up + i, s[cell], u[cell], v[cell], s[cell]);
             store_record(down + i, -s[cell], -u[cell], -v[cell], s[cell]);
@@ -19,18 +19,14 @@ static void bound_vertices(const Work *work, int64_t first, int64_t end)
 }
 
 /* The mirror image beyond the boundary counts too, or flow could not slow towards a wall. */
-static void bound_by_mirror(const Work *work)
+static void bound_by_mirror(const Work *w, int32_t edge)
 {
-    const Work w = *work;
-    const double *s = w.wetness + SURFACE * w.stride;
-    const double *u = w.wetness + MEAN_U * w.stride, *v = w.wetness + MEAN_V * w.stride;
-    for (int64_t i = 0; i < w.boundary_count; i++) {
-        int32_t edge = w.boundary_edges[i], cell = w.edge_sides[2 * edge] / 3;
-        Vector normal = unit_normal(&w, w.edge_sides[2 * edge]);
-        double twice = 2 * (u[cell] * normal.x + v[cell] * normal.y);
-        double x = u[cell] - twice * normal.x, y = v[cell] - twice * normal.y;
-        raise_ends(&w, edge, (Record){{s[cell], x, y}}, (Record){{-s[cell], -x, -y}});
-    }
+    const int32_t side = w->edge_sides[2 * edge];
+    const Vector normal = unit_normal(w, side), flow = mean_velocity(w, side / 3);
+    const double s = w->wetness[SURFACE * w->stride + side / 3];
+    const double twice = 2 * (flow.x * normal.x + flow.y * normal.y);
+    const double x = flow.x - twice * normal.x, y = flow.y - twice * normal.y;
+    raise_ends(w, edge, (Record){{s, x, y}}, (Record){{-s, -x, -y}});
 }
 
 /* The share of a departure from the mean that fits into the room above and below. */
@@ -211,7 +207,7 @@ INLINE double limit(const Work *work, int64_t first, int64_t end, double *state,
     const Work w = *work;
     int64_t rate = 0;
     for (int64_t start = first; start < end; start += BLOCK) {
-        const int64_t count = piece(start, w.cells, BLOCK);
+        const int64_t count = piece(start, end, BLOCK);
         int64_t deepest = 0;
         for (int64_t i = 0; i < count; i++) deepest = most(deepest, state[start + i]);
         if (from_bits(deepest) <= THIN) {

@@ -9,15 +9,34 @@
    the share. */
 #define WIDENING (DEGREE ? 2 : 1)
 
-enum { FAULTS, RATE, SPEED, LEAST_DEPTH, GREATEST_DEPTH, AMPLITUDE }; /* the report */
+enum { FAULTS, RATE, TIERED_RATE, SPEED, LEAST_DEPTH, GREATEST_DEPTH, AMPLITUDE }; /* the report */
 
-static void take_means(const Work *work, int64_t start, int64_t end, double *state, double *report)
+INLINE void note_rate(double *report, double rate, Span span)
+{
+    report[RATE] = larger(report[RATE], rate);
+    report[TIERED_RATE] = larger(report[TIERED_RATE], rate * (1 << span.tier));
+}
+
+/* Degree 0 has nothing to limit, so a cell's means are its Trace. Returns its RATE. */
+INLINE double spread_means(const Work *w, int64_t cell, double column, double sign, double u,
+                           double v)
+{
+    const int64_t n = w->stride;
+    store_trace(traces(w) + cell,
+                (Trace){sign * column, w->wetness[SURFACE * n + cell] - column, u, v});
+    double fastest = sqrt(u * u + v * v) + sqrt(w->gravity * larger(column, THIN));
+    return fastest * w->shape[STIFFNESS * n + cell];
+}
+
+/* As if no cell were on the shore. Returns whether any is. */
+static int take_means(const Work *work, Span span, double *state, double *report)
 {
     const Work w = *work;
     const int64_t n = w.stride;
-    int64_t faults = 0, speed = 0, energy = 0, deepest = 0, shallowest = INT64_MAX;
+    int64_t faults = 0, ashore = 0, rate = 0, speed = 0, energy = 0, deepest = 0,
+            shallowest = INT64_MAX;
     INDEPENDENT
-    for (int64_t cell = start; cell < end; cell++) {
+    for (int64_t cell = span.start; cell < span.end; cell++) {
         double *wetness = w.wetness + cell, *qx = state + MODES * n + cell, *qy = qx + MODES * n;
         double depth = state[cell], surface = depth + w.ground[cell];
         faults += !(depth >= 0) | !(depth + fabs(*qx) + fabs(*qy) < 1e150);
@@ -26,56 +45,62 @@ static void take_means(const Work *work, int64_t start, int64_t end, double *sta
         *qx *= flows, *qy *= flows;
         wetness[SURFACE * n] = surface;
         wetness[FRACTION * n] = 1;
-        wetness[MEAN_U * n] = u, wetness[MEAN_V * n] = v;
+        if (DEGREE) wetness[MEAN_U * n] = u, wetness[MEAN_V * n] = v;
+        if (!DEGREE) rate = most(rate, spread_means(&w, cell, flows * depth, 1, u, v));
+        ashore |= (surface < w.ground[HIGH * n + cell]) & (depth > THIN);
         speed = most(speed, u * u + v * v);
         energy = most(energy, (u * u + v * v) * depth);
         deepest = most(deepest, depth);
         shallowest = shallowest < bits_of(depth) ? shallowest : bits_of(depth);
     }
     report[FAULTS] += faults;
+    note_rate(report, from_bits(rate), span);
     report[SPEED] = larger(report[SPEED], sqrt(from_bits(speed)));
     /* The height of a long wave with that flow. */
     report[AMPLITUDE] = larger(report[AMPLITUDE], sqrt(from_bits(energy) / w.gravity));
     report[LEAST_DEPTH] = smaller(report[LEAST_DEPTH], from_bits(shallowest));
     report[GREATEST_DEPTH] = larger(report[GREATEST_DEPTH], from_bits(deepest));
+    return ashore && !faults;
 }
 
-static void find_shore(const Work *w, int64_t start, int64_t end, const double *state)
+static void find_shore(const Work *w, Span span, const double *state, double *report)
 {
     const int64_t n = w->stride;
     const double *high = w->ground + HIGH * n;
     double *surface = w->wetness + SURFACE * n;
-    int64_t any = 0;
-    for (int64_t cell = start; cell < end; cell++)
-        any |= (surface[cell] < high[cell]) & (state[cell] > THIN);
-    for (int64_t cell = start; any && cell < end; cell++) {
+    for (int64_t cell = span.start; cell < span.end; cell++) {
         if (surface[cell] >= high[cell] || state[cell] <= THIN) continue;
         Pool pool = w->subtree[cell] >= 0 ? follow_pool(w, cell, state[cell])
                                           : pool_holding(w->bed, load_ground(w, cell), state[cell]);
         double bank = larger(0, surface[cell] - pool.surface) / larger(1 - pool.fraction, 1e-16);
+        double fraction = w->wetness[FRACTION * n + cell] = smaller(WIDENING * pool.fraction, 1);
         surface[cell] = pool.surface;
-        w->wetness[FRACTION * n + cell] = smaller(WIDENING * pool.fraction, 1);
         w->wetness[BANK * n + cell] = pool.surface + bank;
+        if (DEGREE) continue;
+        const Vector flow = mean_velocity(w, cell);
+        double rate =
+            spread_means(w, cell, state[cell] / fraction, fraction < 1 ? -1 : 1, flow.x, flow.y);
+        note_rate(report, rate, span);
     }
 }
 
-/* Degree 0 has nothing to limit. */
-static double spread_means(const Work *work, int64_t start, int64_t end, const double *state)
+static void clear_report(double *report)
 {
-    const Work w = *work;
-    const int64_t n = w.stride;
-    int64_t rate = 0;
-    INDEPENDENT
-    for (int64_t cell = start; cell < end; cell++) {
-        const double *wetness = w.wetness + cell;
-        double column = state[cell] > THIN ? state[cell] / wetness[FRACTION * n] : 0;
-        double u = wetness[MEAN_U * n], v = wetness[MEAN_V * n];
-        double sign = wetness[FRACTION * n] < 1 ? -1 : 1;
-        store_trace(traces(&w) + cell, (Trace){sign * column, wetness[SURFACE * n] - column, u, v});
-        double fastest = sqrt(u * u + v * v) + sqrt(w.gravity * larger(column, THIN));
-        rate = most(rate, fastest * w.shape[STIFFNESS * n + cell]);
-    }
-    return from_bits(rate);
+    for (int entry = FAULTS; entry <= AMPLITUDE; entry++) report[entry] = 0;
+    report[LEAST_DEPTH] = INFINITY;
+}
+
+static void find_means(const Work *w, Span span, double *state, double *report)
+{
+    if (take_means(w, span, state, report)) find_shore(w, span, state, report);
+}
+
+static void bound(const Work *w, Span span, const double *state)
+{
+    bound_vertices(w, span.start, span.end);
+#if DEGREE > 1
+    bound_corners(w, span.start, span.end, state);
+#endif
 }
 
 /* If the report counts FAULTS, depths that are negative or values that are not finite, the rest
@@ -84,39 +109,30 @@ static double spread_means(const Work *work, int64_t start, int64_t end, const d
    First comes all that the limiter needs of a cell's neighbours. Ranks then merge `at_vertices`. */
 void begin_settling(const Work *w, double *state, double *report)
 {
-    for (int entry = FAULTS; entry <= AMPLITUDE; entry++) report[entry] = 0;
-    report[LEAST_DEPTH] = INFINITY;
+    clear_report(report);
     if (!DEGREE) return;
     clear_vertices(w);
     for (int64_t start = 0; start < w->cells; start += CHUNK) {
-        int64_t end = start + piece(start, w->cells, CHUNK);
-        take_means(w, start, end, state, report);
+        const Span span = {start, start + piece(start, w->cells, CHUNK)};
+        find_means(w, span, state, report);
         if (report[FAULTS]) return;
-        find_shore(w, start, end, state);
-        bound_vertices(w, start, end);
-#if DEGREE > 1
-        bound_corners(w, start, end, state);
-#endif
+        bound(w, span, state);
     }
-    bound_by_mirror(w);
+    for (int64_t i = 0; i < w->boundary_count; i++) bound_by_mirror(w, w->boundary_edges[i]);
 }
 
 /* limiter.c explains `as_is`. */
-void settle(const Work *w, double *state, double *report, int64_t as_is, const int64_t *chunks,
-            int64_t count)
+void settle(const Work *w, const int64_t *spans, int64_t count, double *state, double *report,
+            int64_t as_is)
 {
-    for (int64_t i = 0; i < count && !report[FAULTS]; i++) {
-        int64_t start = chunks[i] * CHUNK, end = start + piece(start, w->cells, CHUNK);
-        double rate;
+    for (const Span *span = (const Span *)spans; count-- && !report[FAULTS]; span++) {
         if (DEGREE) {
-            rate = as_is ? limit(w, start, end, state, 1) : limit(w, start, end, state, 0);
+            double rate = as_is ? limit(w, span->start, span->end, state, 1)
+                                : limit(w, span->start, span->end, state, 0);
+            note_rate(report, rate, *span);
         } else {
-            take_means(w, start, end, state, report);
-            if (report[FAULTS]) return;
-            find_shore(w, start, end, state);
-            rate = spread_means(w, start, end, state);
+            find_means(w, *span, state, report);
         }
-        report[RATE] = larger(report[RATE], rate);
     }
 }
 

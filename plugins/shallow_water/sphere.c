@@ -41,5 +41,5 @@ INLINE double spin(const Work *w, int64_t cell)
     const int64_t n = w->stride;
     if (!SPHERE) return w->coriolis;
     double curvature = -northward_excess(w, cell) * w->shape[PER_AREA * n + cell];
-    return w->shape[CORIOLIS * n + cell] + w->wetness[MEAN_U * n + cell] * curvature;
+    return w->shape[CORIOLIS * n + cell] + mean_velocity(w, cell).x * curvature;
 }

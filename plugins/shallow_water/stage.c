@@ -40,17 +40,20 @@ INLINE double last_place(double depth)
 }
 
 /* The gains that belong to a corner: corner k starts side k + 2 and ends side k + 1. */
-INLINE void collect(const Work *w, int64_t cell, int k, Record *restrict sum)
+INLINE void collect(Gains gains, int64_t place, int k, Record *restrict sum)
 {
-    const uint16_t *slots = w->side_fluxes + cell;
-    const Record *first = gains(w) + slots[(k + 2) % 3 * ENDS * w->stride];
-    if (!DEGREE) {
-        copy_record(sum, first);
-        return;
-    }
-    const Record *second = gains(w) + slots[((k + 1) % 3 * ENDS + 1) * w->stride];
+    const Record *first = &gains[(k + 2) % 3 * ENDS][place];
+    const Record *second = &gains[(k + 1) % 3 * ENDS + DEGREE][place];
 #pragma omp simd simdlen(4)
     for (int q = 0; q < 4; q++) sum->of[q] = first->of[q] + second->of[q];
+}
+
+/* Degree 0: the sum of a cell's gains. */
+INLINE void collect_all(Gains gains, int64_t place, Record *restrict sum)
+{
+#pragma omp simd simdlen(4)
+    for (int q = 0; q < 4; q++)
+        sum->of[q] = gains[2][place].of[q] + gains[0][place].of[q] + gains[1][place].of[q];
 }
 
 /* Degrees 0 and 1: the rates of a cell's modes, times its area. */
@@ -61,8 +64,8 @@ INLINE void linear_rates(const Work *w, int64_t cell, const double *state, Recor
     UNROLLED
     for (int q = 0; q < 3; q++) {
         UNROLLED
-        for (int k = 0; k < 3; k++) moment[q][k] = sums[k][i].of[q];
-        total[q] = moment[q][0] + moment[q][1] + moment[q][2];
+        for (int k = 0; k < 3; k++) moment[q][k] = sums[DEGREE ? k : 0][i].of[q];
+        total[q] = DEGREE ? moment[q][0] + moment[q][1] + moment[q][2] : moment[q][0];
     }
     if (DEGREE) add_volume_terms(w, cell, load_plane(state + cell, w->stride), moment, total);
     UNROLLED
@@ -86,21 +89,22 @@ INLINE void turn(const double *discharge, int64_t n, double angle, double sloped
     }
 }
 
-INLINE void sweep_cells(const Work *work, int64_t first, const double *state, double dt,
+INLINE void sweep_cells(const Work *work, Span span, Gains gains, const double *state, double dt,
                         const double *base, double keep, double dither, double *result, int dry)
 {
     const Work w = *work;
     const int64_t n = w.stride;
-    for (int64_t start = first; start < first + piece(first, w.cells, CHUNK); start += BLOCK) {
-        const int64_t count = piece(start, w.cells, BLOCK);
+    for (int64_t start = span.start; start < span.end; start += BLOCK) {
+        const int64_t count = piece(start, span.end, BLOCK), place = start - span.start;
 #if DEGREE > 1
         Row rates[3][MODES];
-        if (!dry) curved_rates(work, start, count, state, rates);
+        if (!dry) curved_rates(work, start, count, state, gains, place, rates);
 #else
         Record sums[3][BLOCK];
         for (int64_t i = 0; i < count && !dry; i++) {
+            if (!DEGREE) collect_all(gains, place + i, &sums[0][i]);
             UNROLLED
-            for (int k = 0; k < 3; k++) collect(&w, start + i, k, &sums[k][i]);
+            for (int k = 0; k < 3 * DEGREE; k++) collect(gains, place + i, k, &sums[k][i]);
         }
 #endif
         INDEPENDENT
@@ -135,20 +139,18 @@ INLINE void sweep_cells(const Work *work, int64_t first, const double *state, do
 
 /* result = keep * base + (1 - keep) * (state + dt * rate of state), for a settled state. Degree 0
    has one stage and keeps nothing. _engines.py explains `dither`. */
-void stage(const Work *work, const double *state, double dt, const double *base, double keep,
-           double dither, double *result, double rusanov)
+void stage(const Work *work, const int64_t *spans, int64_t count, const double *state, double dt,
+           const double *base, double keep, double dither, double *result, double rusanov)
 {
     const Work w = *work;
-    for (int64_t chunk = 0; chunk * CHUNK < w.cells; chunk++) {
-        int32_t special[FACES], first = w.first_face[chunk], end = w.first_face[chunk + 1];
-        if (all_faces_dry(&w, first, end)) {
-            sweep_cells(&w, chunk * CHUNK, state, dt, base, keep, dither, result, 1);
-            continue;
-        }
-        int64_t specials = sweep_faces(&w, first, end, rusanov, special);
-        for (int64_t i = 0; i < specials; i += BLOCK)
-            redo_faces(work, first, special + i, piece(i, specials, BLOCK), rusanov);
-        sweep_cells(&w, chunk * CHUNK, state, dt, base, keep, dither, result, 0);
+    Gains gains __attribute__((aligned(64)));
+    traces(&w)[SIDE_NODES[0][0] * w.stride + cell_beyond(&w, -1)].depth = -1;
+    for (const Span *span = (const Span *)spans; count--; span++) {
+        const double step = dt * (1 << span->tier);
+        if (sweep_faces(&w, *span, rusanov, gains))
+            sweep_cells(&w, *span, gains, state, step, base, keep, dither, result, 0);
+        else
+            sweep_cells(&w, *span, gains, state, step, base, keep, dither, result, 1);
     }
 }
 
@@ -171,12 +173,13 @@ INLINE double inverse_cube_root(double x)
 }
 
 /* Manning friction, dq/dt = -g n^2 |q| q / h^(7/3), solved exactly for fixed depth. */
-void rub(const Work *work, double *state, const double *manning, double dt)
+void rub(const Work *work, int64_t start, int64_t end, double *state, const double *manning,
+         double dt)
 {
     const Work w = *work;
     const int64_t n = w.stride;
     INDEPENDENT
-    for (int64_t cell = 0; cell < w.cells; cell++) {
+    for (int64_t cell = start; cell < end; cell++) {
         double *q = state + MODES * n + cell, root = inverse_cube_root(larger(state[cell], THIN));
         double per_depth = root * root * root,
                discharge = sqrt(q[0] * q[0] + q[MODES * n] * q[MODES * n]);

@@ -108,33 +108,67 @@ static int64_t descend(const Work *w, double *state, int64_t index, const Cell *
     return index;
 }
 
-INLINE void copy_rows(int rows, const double *from, int64_t from_stride, double *to,
-                      int64_t to_stride, int64_t count)
+/* Cells that have not changed. */
+typedef struct {
+    int32_t from, to, count;
+} Run;
+
+INLINE int64_t count_alike(const uint8_t *a, const uint8_t *b, int64_t most)
 {
-    for (int row = 0; row < rows; row++)
-        memcpy(to + row * to_stride, from + row * from_stride, 8 * count);
+    int64_t count = 0;
+    while (count + 8 <= most && !memcmp(a + count, b + count, 8)) count += 8;
+    while (count < most && a[count] == b[count]) count++;
+    return count;
 }
 
-/* The new forest is one round of adaptation from the old. */
-void transfer(const Work *old, const double *old_state, const Work *new, double *new_state)
+/* Row by row, and in an order in which no run overwrites one that has yet to move. */
+static void shift_row(void *row, int64_t size, const Run *runs, int64_t count)
 {
-    for (int64_t from = 0, to = 0; to < new->cells;) {
-        int64_t same = 0;
-        while (to + same < new->cells &&new->level[to + same] == old->level[from + same]) same++;
+    char *bytes = row;
+    for (const Run *r = runs; r < runs + count; r++)
+        if (r->to < r->from) memmove(bytes + size * r->to, bytes + size * r->from, size * r->count);
+    for (const Run *r = runs + count; r-- > runs;)
+        if (r->to > r->from) memmove(bytes + size * r->to, bytes + size * r->from, size * r->count);
+}
+
+/* The forest is one round of adaptation from that with the `old_levels`. The new cells' ground
+   waits in `corners` and `wetness`, which are stale, while the others' rows shift in place. There
+   is room in `scratch` for a Run to every second cell. */
+void transfer(const Work *w, const uint8_t *old_levels, int64_t old_cells, const double *old_state,
+              double *state, int32_t *scratch)
+{
+    const int64_t n = w->stride;
+    Work waiting = *w;
+    waiting.ground = w->corners, waiting.subtree = (int32_t *)w->wetness;
+    Run *runs = (Run *)scratch;
+    int64_t count = 0;
+    for (int64_t from = 0, to = 0; to < w->cells;) {
+        const int64_t most = piece(to, w->cells, old_cells - from);
+        const int64_t same = count_alike(w->level + to, old_levels + from, most);
         if (same) {
-            copy_rows(3 * MODES, old_state + from, old->stride, new_state + to, new->stride, same);
-            copy_rows(HIGH + 1, old->ground + from, old->stride, new->ground + to, new->stride,
-                      same);
-            memcpy(new->subtree + to, old->subtree + from, 4 * same);
+            runs[count++] = (Run){from, to, same};
             from += same, to += same;
             continue;
         }
-        Cell cell = load_cell(old, old_state, from);
-        int level = old->level[from++];
-        if (new->level[to] < level) {
-            cell = merge(cell, load_cell(old, old_state, from++), find_ground(new, to));
+        Cell cell = load_cell(w, old_state, from);
+        int level = old_levels[from++];
+        if (w->level[to] < level) {
+            cell = merge(cell, load_cell(w, old_state, from++), find_ground(w, to));
             level--;
         }
-        to = descend(new, new_state, to, &cell, level);
+        to = descend(&waiting, state, to, &cell, level);
+    }
+    for (int row = 0; row < 3 * MODES; row++)
+        for (const Run *r = runs; r < runs + count; r++)
+            memcpy(state + row * n + r->to, old_state + row * n + r->from, 8L * r->count);
+    for (int row = 0; row <= HIGH; row++) shift_row(w->ground + row * n, 8, runs, count);
+    for (int row = 0; row < SHAPES; row++) shift_row(w->shape + row * n, 8, runs, count);
+    shift_row(w->subtree, 4, runs, count), shift_row(w->turn, 1, runs, count);
+    for (int64_t run = 0, start = 0; run <= count; run++) {
+        const int64_t end = run < count ? runs[run].to : w->cells;
+        for (int64_t cell = start; cell < end; cell++)
+            store_ground(w, cell, load_ground(&waiting, cell));
+        measure(w, start, end);
+        if (run < count) start = end + runs[run].count;
     }
 }

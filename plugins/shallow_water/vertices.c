@@ -47,3 +47,27 @@ INLINE void gather_bounds(const Work *w, int64_t start, int64_t count, Record up
         }
     }
 }
+
+/* These two spread the greatest of some bytes by one ring of cells. */
+void spread_to_vertices(const Work *work, const uint8_t *values, uint8_t *spread)
+{
+    const Work w = *work;
+    for (int64_t cell = 0; cell < w.cells; cell++) {
+        uint8_t value = values[cell];
+        UNROLLED
+        for (int k = 0; k < 3; k++) {
+            uint8_t *at = spread + w.cell_vertices[3 * cell + k];
+            *at = *at > value ? *at : value;
+        }
+    }
+}
+
+void spread_to_cells(const Work *work, const uint8_t *spread, uint8_t *values)
+{
+    const Work w = *work;
+    for (int64_t cell = 0; cell < w.cells; cell++) {
+        const int32_t *v = w.cell_vertices + 3 * cell;
+        uint8_t value = spread[v[0]] > spread[v[1]] ? spread[v[0]] : spread[v[1]];
+        values[cell] = value > spread[v[2]] ? value : spread[v[2]];
+    }
+}

@@ -15,7 +15,9 @@ from samoa_fd.forest._roots import Roots
 
 Arrays = dict[str, np.ndarray]  # the pointers of `Leaves` in adapt.c
 
-_library = Library(*map(Path(__file__).with_name, ("adapt.c", "rewrite.c", "connect.c", "border.c")))
+_library = Library(
+    *map(Path(__file__).with_name, ("adapt.c", "rewrite.c", "connect.c", "border.c"))
+)
 
 
 class Plan:

@@ -155,6 +155,10 @@ class Simulation(ABC):
     def import_arrays(self, arrays: Mapping[str, np.ndarray]) -> None:  # noqa: B027
         """Takes those up again, after `import_state` has accepted the checkpoint."""
 
+    def cells_updated(self) -> int:
+        """The updates that the last step made, on all ranks."""
+        return self.grid.num_cells
+
     def cell_costs(self) -> np.ndarray | None:
         """The time that each of this rank's cells takes, in any unit, unless they are alike."""
         return None
@@ -177,7 +181,7 @@ class Simulation(ABC):
         with self._clock.timing("step"):
             self.take_step(float(until))
         self.steps += 1
-        self.cell_updates += self.grid.num_cells
+        self.cell_updates += self.cells_updated()
         self.cells_max = max(self.cells_max, self.grid.num_cells)
 
     def advance(self, until: float) -> None:
