@@ -27,7 +27,8 @@ kills:
 	@SAMOA_FD_KILLS=20 $(IN_ENV) python -m pytest -q -s -k killed_at_random
 
 bench:
-	@$(IN_ENV) python benchmarks/against_anuga.py
+	@$(IN_ENV) python benchmarks/against_anuga.py; peers=$$?; \
+	$(IN_ENV) python benchmarks/one_core.py && exit $$peers
 
 bench-ranks:
 	@$(IN_ENV) python benchmarks/two_ranks.py

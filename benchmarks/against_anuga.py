@@ -16,7 +16,15 @@ from pathlib import Path
 
 import meshio
 import numpy as np
-from measuring import dam_break_at, output_of, report, run_cases, run_samoa
+from measuring import (
+    dam_break_at,
+    output_of,
+    report,
+    report_balance,
+    run_cases,
+    run_samoa,
+    use_one_core,
+)
 
 ANUGA_VERSION = "4.2.0"
 REPEATS = 3  # of the short runs, whose median counts
@@ -41,17 +49,6 @@ def run_anuga(folder, *case):
     return json.loads(output.splitlines()[-1])
 
 
-def report_balance(summary):
-    mass = summary["mass"]
-    error = abs(mass["final"] - mass["initial"] - mass["inflow"])
-    report(
-        "volume's imbalance",
-        float(f"{error / max(mass['initial'], mass['final']):.1e}"),
-        most=1e-12,
-    )
-    report("least depth (m)", round(summary["min_depth"], 3), least=0)
-
-
 def finest_surface(folder, level):
     """The last snapshot's surface on the uniform grid of a level, and the snapshot's levels."""
     cells = meshio.read(folder / "solution_00000.vtu").cell_data
@@ -63,17 +60,20 @@ def dam_break(folder):
     def speed(result):
         return result["cell_updates"] / result["seconds"]
 
-    print("Dam break at degree 0, against ANUGA's DE0", flush=True)
-    rounds = []
+    print("Dam break, in cell updates a second", flush=True)
+    rounds, quiet = [], ("-samoa_output_interval", "0")
     for _ in range(REPEATS):
-        peer = run_anuga(folder, "dam_break")
-        fixed = run_samoa(folder / "fixed", *dam_break_at(16, 16), "-samoa_output_interval", "0")
+        first, second = (speed(run_anuga(folder, "dam_break", name)) for name in ("DE0", "DE1"))
+        fixed, linear = (run_samoa(folder, *dam_break_at(16, 16, k), *quiet) for k in (0, 1))
         adaptive = run_samoa(folder / "adaptive", *dam_break_at(8, 19), "-samoa_adapt_every", "1")
-        rounds.append([speed(peer), speed(fixed) / speed(peer), speed(adaptive) / speed(peer)])
-    peer_speed, fixed_ratio, adaptive_ratio = map(statistics.median, zip(*rounds, strict=True))
-    report("ANUGA's million cell updates a second", round(peer_speed / 1e6, 2))
-    report("ours over ANUGA's, fixed at level 16", round(fixed_ratio, 1), least=6)
-    report("ours over ANUGA's, adapting at every step", round(adaptive_ratio, 1), least=2)
+        ratios = speed(fixed) / first, speed(adaptive) / first, speed(linear) / second
+        rounds.append([first / 1e6, second / 1e6, *ratios])
+    medians = [round(statistics.median(each), 2) for each in zip(*rounds, strict=True)]
+    report("ANUGA's DE0 (millions)", medians[0])
+    report("ANUGA's DE1 (millions)", medians[1])
+    report("degree 0 over DE0, fixed at level 16", medians[2], least=12)
+    report("degree 0 over DE0, adapting at every step", medians[3], least=4)
+    report("degree 1 over DE1, fixed at level 16", medians[4], least=3)
 
     run_samoa(folder / "uniform", *dam_break_at(19, 19))
     surface, reached = finest_surface(folder / "adaptive", 19)
@@ -96,7 +96,7 @@ def monai(folder):
     errors, peaks = demo["compare"](100 * gauges)
     peer_errors, _ = demo["compare"](100 * np.array([readings for _, readings in peer["rows"]]))
     report("ANUGA's seconds", round(peer["seconds"], 1))
-    report("our seconds over ANUGA's", round(ours["seconds"] / peer["seconds"], 3), most=1 / 3)
+    report("our seconds over ANUGA's", round(ours["seconds"] / peer["seconds"], 3), most=0.1)
     for index, gauge in enumerate(demo["GAUGES"]):
         report(f"gauge {gauge}: ANUGA's RMS error (cm)", round(peer_errors[index], 3))
         report(f"gauge {gauge}: our RMS error (cm)", round(errors[index], 3), most=0.45)
@@ -106,6 +106,5 @@ def monai(folder):
 
 
 if __name__ == "__main__":
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    use_one_core()
     run_cases([dam_break, monai], __doc__)

@@ -1,6 +1,6 @@
 """The peer's side of the benchmarks. It runs in ANUGA's own environment.
 
-Usage: anuga_cases.py dam_break | anuga_cases.py monai DATA_FOLDER
+Usage: anuga_cases.py dam_break DE0|DE1 | anuga_cases.py monai DATA_FOLDER
 The last line printed is JSON. Only ANUGA's time stepping is timed.
 """
 
@@ -30,9 +30,9 @@ def evolve(domain, interval, end_time, observe=lambda: None):
     return {"seconds": seconds, "cells": cells, "cell_updates": int(steps * cells), "rows": rows}
 
 
-def dam_break():
+def dam_break(algorithm):
     domain = anuga.rectangular_cross_domain(181, 181, len1=1000, len2=1000, origin=(-500, -500))
-    domain.set_flow_algorithm("DE0")
+    domain.set_flow_algorithm(algorithm)
     domain.set_store(False)
     domain.set_quantity("elevation", -10.0)
     domain.set_quantity("friction", 0.0)
@@ -75,5 +75,5 @@ def monai(folder):
 
 
 if __name__ == "__main__":
-    result = dam_break() if sys.argv[1] == "dam_break" else monai(Path(sys.argv[2]))
+    result = dam_break(sys.argv[2]) if sys.argv[1] == "dam_break" else monai(Path(sys.argv[2]))
     print(json.dumps(result | {"version": anuga.__version__}))

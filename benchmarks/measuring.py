@@ -11,12 +11,13 @@ from pathlib import Path
 _missed = []
 
 
-def dam_break_at(least, most):
+def dam_break_at(least, most, degree=0):
     """The options of the dam break between two levels."""
     return [
         *("-samoa_box", "-500,500,-500,500", "-samoa_roots", "1,1", "-samoa_end_time", "8"),
-        *("-sw_bed", "-10", "-sw_surface", "where(hypot(x, y) < 100, 10, 0)", "-samoa_degree", "0"),
+        *("-sw_bed", "-10", "-sw_surface", "where(hypot(x, y) < 100, 10, 0)"),
         *("-samoa_min_level", str(least), "-samoa_max_level", str(most)),
+        *("-samoa_degree", str(degree)),
     ]
 
 
@@ -52,6 +53,19 @@ def report(what, value, least=-math.inf, most=math.inf):
     print(f"  {what:<52}{value:>10.6g}   {', '.join(bounds)}{verdict}", flush=True)
     if verdict:
         _missed.append(what)
+
+
+def report_balance(summary):
+    mass = summary["mass"]
+    error = abs(mass["final"] - mass["initial"] - mass["inflow"])
+    relative = float(f"{error / max(mass['initial'], mass['final']):.1e}")
+    report("volume's imbalance", relative, most=1e-12)
+    report("least depth (m)", round(summary["min_depth"], 3), least=0)
+
+
+def use_one_core():
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 
 
 def run_cases(functions, usage):

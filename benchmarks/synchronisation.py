@@ -24,10 +24,13 @@ LEMMAS = {
 
 def times(work, name, repeats):
     """Medians of c and s for each section, and of the whole, in seconds."""
-    exchange, comm, report = Exchange(work.forest, CHUNK, name), work.forest.team.comm, np.zeros(6)
+    exchange, comm, report = Exchange(work.forest, CHUNK, name), work.forest.team.comm, np.zeros(7)
 
     def sweep(chunks):
-        work.call("settle", work.state, report, False, chunks, len(chunks))
+        work.call("settle", work.spans[0][chunks], len(chunks), work.state, report, False)
+
+    def pack(places):
+        return work.pack(work.struct, places)
 
     def laps(action):
         stamps = []
@@ -41,11 +44,11 @@ def times(work, name, repeats):
             sweep(section.chunks)
 
     def send(stamp):
-        exchange.run(stamp, work._pack, work._ghost_width)
+        exchange.run(stamp, pack, work._ghost_width)
 
     def both(stamp):
         stamp(None)
-        exchange.run(sweep, work._pack, work._ghost_width)
+        exchange.run(sweep, pack, work._ghost_width)
 
     rounds = [[laps(action) for action in (compute, send, both)] for _ in range(repeats)]
     return [np.median(each, axis=0) for each in zip(*rounds, strict=True)]

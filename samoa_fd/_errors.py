@@ -6,7 +6,7 @@ class InputError(ValueError):
 
 
 class SimulationError(RuntimeError):
-    """A run has blown up. The message says where and when."""
+    """A run has blown up, or cannot go on. The message says where and when, or why."""
 
 
 class AccuracyWarning(UserWarning):

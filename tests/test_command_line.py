@@ -244,3 +244,21 @@ def test_a_terminal_gets_a_bar_and_log_view_shows_our_events(tmp_path):
     assert done.returncode == 0
     assert "100%|" in os.read(ours, 100_000).decode()
     assert "SamoaStep" in done.stdout and "SamoaAdapt" in done.stdout
+
+
+def test_a_large_snapshot_comes_in_pieces_that_hold_the_same(cli, monkeypatch):
+    def read(files):
+        meshes = [meshio.read(file) for file in files]
+        corners = np.vstack([mesh.points[mesh.cells[0].data] for mesh in meshes])
+        return corners.tolist(), np.hstack([mesh.cell_data["depth"][0] for mesh in meshes]).tolist()
+
+    options = (
+        "-samoa_box 0,1,0,1 -sw_bed 'x*y - 2' -samoa_degree 0 -samoa_max_level 6 -samoa_max_steps 1"
+    )
+    whole = read([cli(options).folder / "solution_00000.vtu"])
+    monkeypatch.setattr("samoa_fd.io._paraview._LARGE", 100)
+    monkeypatch.setattr("samoa_fd.io._paraview._PIECE", 50)
+    folder = cli(f"{options} -samoa_overwrite").folder
+    pieces = ElementTree.parse(folder / "solution_00000.pvtu").iter("Piece")
+    assert read(folder / piece.get("Source") for piece in pieces) == whole
+    assert len(list(folder.glob("*.vtu"))) == 3

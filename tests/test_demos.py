@@ -21,6 +21,16 @@ def test_island(cli):
     assert all(imread(run.folder / name).std() > 0.05 for name in ("solution.png", "probes.png"))
 
 
+def test_the_harbour_takes_a_fifth_of_the_updates_of_global_steps(cli):
+    run = cli(f"-options_file '{CHECKOUT}/demos/harbour.opts' -samoa_end_time 1100")
+    mass, fewest = run.summary["mass"], 16 * run.summary["steps"] * run.summary["cells_final"]
+    assert mass["final"] == pytest.approx(mass["initial"] + mass["inflow"], rel=1e-12)
+    assert run.summary["cell_updates"] < 0.2 * fewest
+    # The crest starts 0.55 of the hump's width out, and slows as the root of the depth.
+    time, speeds = run.probes[run.probes[:, 2].argmax(), 0], np.sqrt(9.81 * np.array([45, 20]))
+    assert time == pytest.approx((np.hypot(17900, 4010) - 2200) / speeds.mean(), rel=0.05)
+
+
 @pytest.mark.long
 def test_monai_agrees_with_the_laboratory(cli, data, tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("SAMOA_FD_DATA", str(data))

@@ -9,6 +9,7 @@ import reference_grid
 from helpers import centres, jittered_square, marks_on, mesh_from, randomly_adapted, square
 
 from samoa_fd import InputError, SierpinskiGrid
+from samoa_fd.forest._forest import of_leaves
 from samoa_fd.toolkit import Forest, forest_of, with_forest
 
 
@@ -139,3 +140,14 @@ def test_check_notices_damage_to_each_array(array):
     damaged.flat[5] += 2**60 if array == "path" else 1
     with pytest.raises(RuntimeError, match="broken"):
         with_forest(grid, replace(forest_of(grid), **{array: damaged})).check()
+
+
+@pytest.mark.parametrize("name", MESHES)
+def test_a_round_numbers_everything_as_a_fresh_forest_would(name, rng):
+    forest = forest_of(SierpinskiGrid(MESHES[name]()).refined(8))
+    for share in (0.002, 0.3, 0.02, 0.002):
+        marks = rng.choice([1, -1, 0], forest.num_cells, p=[share, 0.6, 0.4 - share])
+        forest = (forest.adapted_once(marks.astype(np.int8)) or [forest])[0]
+        fresh = of_leaves(forest.roots, forest.team, forest.root, forest.path, forest.level)
+        for key, array in fresh._arrays().items():
+            assert np.array_equal(array, forest._arrays()[key]), key

@@ -278,3 +278,14 @@ def test_a_depth_that_is_negative_between_its_nodes_leaves_no_negative_mean():
     initial = water.mass()
     water.adapt(marks_on(water.grid, 8))
     assert water.snapshot()["depth"].min() >= 0 and imbalance(water, initial) < 1e-14
+
+
+@pytest.mark.parametrize("degree", [0, 1])
+def test_the_faint_tail_of_a_hump_starts_no_wave_at_a_rough_shore(degree):
+    faint = "1e-9*exp(-9*(x**2 + y**2))"
+    water = ShallowWater(
+        square(), bed=ISLANDS, surface=faint, degree=degree, max_level=10, min_level=4
+    )
+    for _ in range(10):
+        water.step()
+    assert water.max_speed < 1e-7

@@ -62,7 +62,9 @@ class Adapter:
             self._indicator.note_uneven_surface(self._waves(0.0))
             if not remaining:
                 break
-            if not (change := work.forest.adaptation(np.maximum(self._wanted(0.0)[0], 0))):
+            marks = np.maximum(self._wanted(0.0)[0], 0)
+            work.shed()
+            if not (change := work.forest.adaptation(marks)):
                 break
             forest, change = change.forest, None
             work.start_on(forest.balanced(threshold=_UNEVEN))

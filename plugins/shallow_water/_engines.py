@@ -136,7 +136,8 @@ class FormEngine:
         outside = np.zeros((3 * work.cells, OUTSIDE_COLUMNS))
         outside[forest.edge_sides[forest.boundary_edges, 0]] = work.outside
         numbering.write(self._outside, outside.reshape(work.cells, 3, OUTSIDE_COLUMNS))
-        self._nodal.write(self._nodes, work.node_values())
+        traces = work.traces()
+        self._nodal.write(self._nodes, np.concatenate([np.abs(traces[:1]), traces[1:]]))
         if work.variant.turns:
             discharge = work.basis.at_nodes(work.planes(state)[1:].swapaxes(0, 1))
             self._nodal.write(self._discharge, discharge.swapaxes(0, 1))

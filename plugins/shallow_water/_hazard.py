@@ -138,7 +138,7 @@ class Hazard:
 
     def _fresh(self, forest: Forest, cells: np.ndarray | slice) -> np.ndarray:
         with forest.team.together():
-            centres = forest.corners(cells).mean(axis=1)
+            centres = forest.centres(cells)
             at_first = self._surface(centres) + self._work.bed.motion(centres, 0.0)
         seen = np.full((len(at_first), _SEEN), -np.inf)
         seen[:, _AT_FIRST] = at_first - self._work.bed.datum

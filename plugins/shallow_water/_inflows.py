@@ -93,7 +93,7 @@ class Rain:
     def attach(self, work: Workspace) -> None:
         forest, self._work = work.forest, work
         is_even = not self._field.varies_in_space
-        self._points = np.zeros((1, 2)) if is_even else forest.corners().mean(axis=1)
+        self._points = np.zeros((1, 2)) if is_even else forest.centres()
         self._stiffest = forest.team.max(work.shape[STIFFNESS, : work.cells].max(initial=0))
         self._steady = None
         if not self._field.varies_in_time:

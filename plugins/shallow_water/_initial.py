@@ -13,6 +13,7 @@ from ._layout import HIGH
 from ._workspace import Workspace
 
 _CHUNK = 2**14  # cells sampled at once
+_NEARLY = 0.1  # of the depth: by how much a shore cell's water may fall short of level
 _ROUNDING = 1e-14  # relative: surfaces that differ by less are level
 
 
@@ -25,7 +26,7 @@ class InitialWater:
 
     def datum(self, forest: Forest, bed: Callable[[np.ndarray], np.ndarray]) -> float:
         """A typical height of the water's surface, or of the ground if there is no water."""
-        team, points = forest.team, forest.corners().mean(axis=1)
+        team, points = forest.team, forest.centres()
         with team.together():
             surface, ground = self.surface(points), bed(points)
         wet = surface > ground
@@ -37,27 +38,30 @@ class InitialWater:
         forest, planes, bed = work.forest, work.planes(work.state), work.bed
         if bed.motion.fields:
             work.call("lay_ground", bed.resting)
-        pool, ceiling = np.empty(work.cells), np.empty(work.cells)
-        velocity = np.empty((2, work.cells))
+        work.shed()
+        chunks = [
+            slice(start, min(start + _CHUNK, work.cells)) for start in range(0, work.cells, _CHUNK)
+        ]
+        (pool, ceiling), lake = np.empty((2, work.cells)), np.full(len(forest.points), -np.inf)
         with forest.team.together():
-            for start in range(0, work.cells, _CHUNK):
-                chunk = slice(start, min(start + _CHUNK, work.cells))
-                sampled = self._sample(work, chunk)
-                planes[..., chunk], velocity[:, chunk], pool[chunk], ceiling[chunk] = sampled
+            for chunk in chunks:
+                planes[..., chunk], velocity, pool[chunk], ceiling[chunk] = self._sample(
+                    work, chunk
+                )
+                planes[1:, 0, chunk] = velocity  # until the depth is known
+                with_water = np.where(planes[0, 0, chunk] > 0, pool[chunk], np.nan)
+                np.fmax.at(lake, forest.cell_vertices[chunk].ravel(), np.repeat(with_water, 3))
 
         # A lake's edge may wet a sliver of a cell between its samples.
-        lake = np.full(len(forest.points), -np.inf)
-        with_water = np.where(planes[0, 0] > 0, pool, np.nan)
-        np.fmax.at(lake, forest.cell_vertices.ravel(), np.repeat(with_water, 3))
         forest.shared_vertices.maximise(lake)
-        reaching = np.minimum(lake[forest.cell_vertices].max(axis=1), ceiling)
-        pool = np.where(np.isnan(ceiling), pool, reaching)
+        for chunk in chunks:
+            dry = chunk.start + np.flatnonzero(~np.isnan(ceiling[chunk]))
+            pool[dry] = np.minimum(lake[forest.cell_vertices[dry]].max(axis=1), ceiling[dry])
 
         # Level water takes its volume from the bed's own tree, and is then exactly at rest.
-        level, depth = ~np.isnan(pool), np.empty(work.cells)
-        work.call("flood", bed.resting, np.where(level, pool - bed.datum, -np.inf), depth)
-        planes[0, 0, level], planes[0, 1:, level] = depth[level], 0.0
-        planes[1:, 0] = planes[0, 0] * velocity
+        pool -= bed.datum
+        work.call("flood", bed.resting, pool, work.state)
+        planes[1:, 0] *= planes[0, 0]
         if bed.motion.fields:
             work.follow_bed()
         else:
@@ -66,8 +70,9 @@ class InitialWater:
     def _sample(self, work: Workspace, chunk: slice) -> tuple[np.ndarray, ...]:
         """For some cells: planes, mean velocity, `pool` and `ceiling`.
 
-        `pool` is the height of a surface that is level, and otherwise NaN. `ceiling` is the lowest
-        given surface in any other cell that is dry at every sample, and otherwise NaN.
+        `pool` is the height of a surface that is level, and otherwise NaN. Such a cell has, for its
+        depth, the share of that pool that it holds. `ceiling` is the lowest given surface in any
+        other cell that is dry at every sample, and otherwise NaN.
         """
         basis = work.basis
         points = basis.sample_points(work.forest.corners(chunk))
@@ -75,8 +80,8 @@ class InitialWater:
         depth = np.maximum(surface - bed, 0.0)
         wet = depth > 0
         top = np.where(wet, surface, -np.inf).max(axis=0)
-        unevenness = np.abs(np.maximum(top, bed) - np.maximum(surface, bed)).max(axis=0)
-        level = wet.any(axis=0) & (unevenness <= _ROUNDING * np.abs(surface).max(axis=0))
+        lack = np.abs(np.maximum(top, bed) - np.maximum(surface, bed))
+        level = wet.any(axis=0) & (lack.max(axis=0) <= _ROUNDING * np.abs(surface).max(axis=0))
 
         water = basis.project(surface - work.bed.datum)
         covered = wet.all(axis=0) & (water[0] >= work.ground[HIGH, chunk])
@@ -86,6 +91,10 @@ class InitialWater:
         weights = np.where(wet.any(axis=0), depth, 1.0)
         flows = [component(points) for component in self.velocity]
         uniform = (surface == surface[0]).all(axis=0)
+        # A few samples miss much of a rough shore's volume, and the error would start a wave.
+        mean_lack = np.where(level, 0.0, basis.mean(lack))
+        level |= ~covered & (mean_lack < _NEARLY * mean_depth)
+        water[0, level] = mean_depth[level] / (mean_depth + mean_lack)[level]
         return (
             np.stack([water, *(basis.project(depth * flow) for flow in flows)]),
             np.stack([basis.mean(weights * f) / basis.mean(weights) for f in flows]),

@@ -348,9 +348,7 @@ class ShallowWater(toolkit.Simulation):
 
 def _manning_on(forest: Forest, field: Field) -> np.ndarray | None:
     """Manning's coefficient at the centre of each cell, or None if there is no friction."""
-    points = (
-        forest.corners().mean(axis=1) if field.varies_in_space else forest.roots.flat.points[:1]
-    )
+    points = forest.centres() if field.varies_in_space else forest.roots.flat.points[:1]
     with forest.team.together():
         values = field(points)
         if (values < 0).any():

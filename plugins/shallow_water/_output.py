@@ -19,16 +19,16 @@ _DRAWN_DEPTH = (
 
 def fields(work: Workspace) -> dict[str, np.ndarray]:
     """Values (nodes, cells) at the basis's nodes; the velocity has its components first."""
-    column, _, u, v = work.node_values()
+    work.shed()
+    traces = work.traces()
     wetness, water = work.wetness[:, : work.cells], work.planes(work.state)[0]
     bed = work.basis.at_nodes(work.ground[: work.modes, : work.cells])
     surface = work.basis.at_nodes(np.vstack([wetness[SURFACE], water[1:]]))
-    return {
-        "surface": np.where(water[0] > THIN, surface, bed) + work.bed.datum,
-        "depth": np.where(work.sloped() > 0, column, water[0]),
-        "velocity": np.stack([u, v]),
-        "bed": bed + work.bed.datum,
-    }
+    surface = np.where(water[0] > THIN, surface, bed)
+    surface += work.bed.datum
+    bed = bed + work.bed.datum
+    depth = np.where(work.sloped() > 0, np.abs(traces[0]), water[0])
+    return {"surface": surface, "depth": depth, "velocity": traces[2:].copy(), "bed": bed}
 
 
 def surface_at(

@@ -153,7 +153,7 @@ class Stepper:
         worst = [(-np.inf, 0, 0, 0, 0)]
         if forest.num_cells:
             cell = np.array([badness.argmax()])
-            centre = forest.corners(cell).mean(axis=1).T
+            centre = forest.centres(cell).T
             worst = list(zip(badness[cell], *centre, depth[cell], speed[cell], strict=True))
         _, x, y, h, u = max(forest.team.comm.allgather(worst[0]), key=lambda each: each[0])
         return (

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -107,6 +108,7 @@ class Workspace:
 
     def arrays(self) -> dict[str, np.ndarray]:
         """All by cell that `take_up` needs to go on to the last bit. Most are views."""
+        self.shed()
         planes, own = self.planes(self.state), slice(self.cells)
         pools = self._store["pools"][:, own], self._store["has_pool"][:, own]
         arrays = {
@@ -128,7 +130,7 @@ class Workspace:
         self.report = self.settle(self.state, as_is=True)
 
     def shed(self) -> None:
-        """On a large grid, gives up the pages that adapting the forest has no need of."""
+        """On a large grid, gives up the pages that only a step or the indicator needs."""
         if self.cells > _LARGE:
             release(self.trial)
             release(self._at_vertices)
@@ -188,20 +190,19 @@ class Workspace:
         """A view (3, modes, cells) of the water and the discharges in a state."""
         return state.reshape(3, self.modes, -1)[..., : self.cells]
 
-    def node_values(self) -> np.ndarray:
-        """Depth, bed, u and v as (4, nodes, cells), in the state that was settled last."""
-        corners = self._store["corners"].reshape(self.modes, -1, 4)
-        values = corners[:, : self.cells].transpose(2, 0, 1).copy()
-        values[0] = np.abs(values[0])
-        return values
+    def traces(self) -> np.ndarray:
+        """A view (4, nodes, cells) of layout.h's Traces, in the state that was settled last."""
+        return self._store["corners"].reshape(self.modes, -1, 4)[:, : self.cells].transpose(2, 0, 1)
 
     def sloped(self) -> np.ndarray:
         """1 for the cells that may have tilts, in that state."""
-        return self.wetness[SLOPED, : self.cells] if self.degree else np.zeros(self.cells)
+        return (
+            self.wetness[SLOPED, : self.cells] if self.degree else np.broadcast_to(0.0, self.cells)
+        )
 
     def mean_velocity(self) -> np.ndarray:
         """Of shape (2, cells), in that state."""
-        return self.wetness[-2:, : self.cells] if self.degree else self.node_values()[2:, 0]
+        return self.wetness[-2:, : self.cells] if self.degree else self.traces()[2:, 0]
 
     def new_store(self) -> Store:
         cells = self._room[0]
@@ -219,6 +220,14 @@ class Workspace:
         store["pools"][:, ashore] = self._store["pools"][:, ashore]
         return self.sweeps.struct("Work", **self._members | store)
 
+    def pack(self, struct: Any, places: np.ndarray) -> np.ndarray:
+        """What other ranks need for their ghosts across some shared edges."""
+        packed = np.empty((len(places), self._ghost_width))
+        self.sweeps.call(
+            "pack_ghosts", struct, self.forest.shared_ends, places, len(places), packed
+        )
+        return packed
+
     def _forget_pools(self) -> None:
         self._store["has_pool"][0, : self.cells] = 0
 
@@ -230,11 +239,6 @@ class Workspace:
         def sweep(chunks: np.ndarray) -> None:
             call("settle", struct, self.spans[0][chunks], len(chunks), state, report, as_is)
 
-        def pack(places: np.ndarray) -> np.ndarray:
-            packed = np.empty((len(places), self._ghost_width))
-            call("pack_ghosts", struct, forest.shared_ends, places, len(places), packed)
-            return packed
-
         if self.degree:
             self.merge_vertices()
         shared = len(forest.shared_edges.numbers)
@@ -242,9 +246,9 @@ class Workspace:
             call("settle", struct, *spans or self.spans, state, report, as_is)
         if shared:
             if spans:
-                ghosts = forest.shared_edges.swap(pack(np.arange(shared)))
+                ghosts = forest.shared_edges.swap(self.pack(struct, np.arange(shared)))
             else:
-                ghosts = self._exchange.run(sweep, pack, self._ghost_width)
+                ghosts = self._exchange.run(sweep, partial(self.pack, struct), self._ghost_width)
             call("unpack_ghosts", struct, forest.shared_ends, shared, ghosts)
         if forest.team.size > 1:
             report = forest.team.max(report * _AS_MAXIMA) * _AS_MAXIMA

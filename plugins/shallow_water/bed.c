@@ -194,9 +194,14 @@ void lay_ground(const Work *w, const Bed *bed)
     }
 }
 
-/* Each cell's mean depth under level water, on the bed that was laid last. */
-void flood(const Work *w, const Bed *bed, const double *surface, double *depth)
+/* Fills the cells whose `surface` is not NaN with level water, on the bed that was laid last. If
+   the state gives a cell a depth above 0, that is the share of this water that it gets. */
+void flood(const Work *w, const Bed *bed, const double *surface, double *state)
 {
-    for (int64_t cell = 0; cell < w->cells; cell++)
-        depth[cell] = pool_at(bed, load_ground(w, cell), surface[cell]).depth;
+    for (int64_t cell = 0; cell < w->cells; cell++) {
+        if (isnan(surface[cell])) continue;
+        const double share = state[cell] > 0 ? state[cell] : 1;
+        const Plane water = {share * pool_at(bed, load_ground(w, cell), surface[cell]).depth};
+        store_plane(state + cell, w->stride, water);
+    }
 }

@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 import ctypes
+import hashlib
+import itertools
+import platform
 import re
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from samoa_fd._errors import SimulationError
+
 # PyOP2 passes -ffast-math, which deletes NaN checks. That and fused multiply-adds would also let
 # a cell's result depend on its place in a vectorised loop, and so on the partition.
 _FLAGS = (
     "-O3",
+    "-ftree-vectorize",  # since PyOP2 ends with -O2 for some compilers
     "-fno-fast-math",
     "-ffp-contract=off",
     "-fno-math-errno",
@@ -76,16 +82,47 @@ class Library:
 
     @cached_property
     def _compiled(self) -> ctypes.CDLL:
-        from mpi4py import MPI
-        from pyop2.compilation import load
-
-        return load(self._source, "c", cppargs=_FLAGS, ldargs=("-lm",), comm=MPI.COMM_SELF)
+        return _load(self._source)
 
     def _find(self, pattern: str) -> tuple[str, ...]:
         code = re.sub(r"/\*.*?\*/|\b(?:const|restrict)\b", "", self._source, flags=re.DOTALL)
         if found := re.search(pattern, code, re.MULTILINE):
             return found.groups()
         raise LookupError(f"nothing in {self._paths} matches {pattern}")
+
+
+def _load(source: str) -> ctypes.CDLL:
+    """PyOP2 keeps the result on disk, where it puts it by one rename, so runs may race for it."""
+    from mpi4py import MPI
+    from pyop2.compilation import load
+    from pyop2.exceptions import CompilationError
+
+    # PyOP2 compiles for this processor but leaves it out of its key, and nodes share that disk.
+    source = f"/* {_processor()} */\n{source}"
+    try:
+        return load(source, "c", cppargs=_FLAGS, ldargs=("-lm",), comm=MPI.COMM_SELF)
+    except (CompilationError, FileNotFoundError) as error:
+        raise SimulationError(
+            "samoa-fd's C code cannot be compiled. It needs the MPI C compiler that PETSc was "
+            "built with; on Debian or Ubuntu, install build-essential and libopenmpi-dev. "
+            f"{' '.join(str(error).split())}"
+        ) from error
+
+
+@cache
+def _processor() -> str:
+    """A digest that differs between kinds of processor."""
+    try:
+        with open("/proc/cpuinfo", encoding="utf-8", errors="replace") as file:
+            first = "".join(itertools.takewhile(str.strip, file))
+        facts = re.findall(
+            r"^(?:vendor_id|cpu family|model|flags|Features|CPU part|cpu|isa)\s*:.*",
+            first,
+            re.MULTILINE,
+        )
+    except OSError:
+        facts = [platform.processor()]
+    return hashlib.sha256(repr([platform.machine(), *facts]).encode()).hexdigest()[:16]
 
 
 def _definition(name: str, value: int | np.ndarray) -> str:
@@ -111,7 +148,10 @@ def _convert(declaration: _Declaration, value: Any) -> Any:
     if not is_pointer:
         return value
     if isinstance(value, np.ndarray):
-        if kind in _ELEMENTS and value.dtype == _ELEMENTS[kind] and value.flags.c_contiguous:
+        flags = value.flags
+        if kind in _ELEMENTS and value.dtype == _ELEMENTS[kind] and flags.c_contiguous:
+            if flags.writeable and value.size:  # this way takes a third of the time
+                return ctypes.addressof(ctypes.c_char.from_buffer(value))
             return value.ctypes.data
     elif type(value).__name__ == kind:
         return ctypes.addressof(value)

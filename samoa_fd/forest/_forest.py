@@ -97,13 +97,22 @@ class Forest:
         points, cell_points = self.flat
         return points[cell_points[cells]]
 
-    def anticlockwise(self) -> np.ndarray:
-        """Whether each cell's corners run anticlockwise. A bisection reverses them."""
-        return (self.roots.signed_areas[self.root] > 0) ^ (self.level % 2 == 1)
+    def centres(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Centroids, of shape (cells, 2)."""
+        points, cell_points = self.flat
+        first, *others = cell_points[cells].T
+        sums = points.take(first, axis=0)
+        for corner in others:
+            sums += points.take(corner, axis=0)
+        return np.divide(sums, 3, out=sums)
 
-    def turned_anticlockwise(self, by_corner: np.ndarray) -> np.ndarray:
+    def anticlockwise(self, cells: slice = slice(None)) -> np.ndarray:
+        """Whether each cell's corners run anticlockwise. A bisection reverses them."""
+        return (self.roots.signed_areas[self.root[cells]] > 0) ^ (self.level[cells] % 2 == 1)
+
+    def turned_anticlockwise(self, by_corner: np.ndarray, cells: slice = slice(None)) -> np.ndarray:
         """An array (cells, 3), reversed for the cells that run clockwise."""
-        return np.where(self.anticlockwise()[:, None], by_corner, by_corner[:, ::-1])
+        return np.where(self.anticlockwise(cells)[:, None], by_corner, by_corner[:, ::-1])
 
     def corners_by_age(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Each cell's corners (cells, 3), as `Roots.corners_by_age` orders them."""

@@ -15,13 +15,16 @@ from samoa_fd.forest._team import Team
 from samoa_fd.io._text import write_whole
 
 _Arrays = Mapping[str, np.ndarray]
+# meshio holds a whole file several times over, so a stretch past the first size goes in pieces.
+_LARGE, _PIECE = 2**22, 2**18
 
 
 class ParaViewSeries:
     """Writes `NAME.pvd`, which lists the files `NAME_00000.vtu` and so on beside it.
 
     On several ranks it lists `NAME_00000.pvtu`, which joins a file `NAME_00000_RANK.vtu` from
-    each rank that has cells. All ranks call each method.
+    each rank that has cells. A large stretch has several, `NAME_00000_RANK_PART.vtu`, which are
+    joined on one rank too. All ranks call each method.
     """
 
     def __init__(self, path: Path, team: Team, entries: Sequence[tuple[float, str]]) -> None:
@@ -41,23 +44,17 @@ class ParaViewSeries:
         for which every cell gets points of its own.
         """
         team, stem = self._team, f"{self._path.stem}_{len(self.entries):05d}"
-        name = f"{stem}.pvtu" if team.size > 1 else f"{stem}.vtu"
-        writers = np.flatnonzero(np.diff(forest.offsets)).tolist()
-        pieces = {rank: f"{stem}_{rank}.vtu" for rank in writers}
+        pieces = [_pieces(f"{stem}_{r}", cells) for r, cells in enumerate(np.diff(forest.offsets))]
+        names, own = [name for each in pieces for name in each], pieces[team.rank]
+        is_joined = team.size > 1 or len(names) > 1
+        name = f"{stem}.pvtu" if is_joined else f"{stem}.vtu"
         with team.together():
-            arrays = {key: _in_space(v) if v.ndim == 3 else v for key, v in fields.items()}
-            at_corners = {
-                key: values.reshape(-1, *values.shape[2:])
-                for key, values in arrays.items()
-                if values.shape[1] == 3
-            }
-            means = {key: values.mean(axis=1) for key, values in arrays.items()}
-            means["level"] = forest.level.astype(np.int32)
-            if forest.num_cells:
-                piece = pieces[team.rank] if team.size > 1 else name
-                _write_piece(self._path.with_name(piece), forest, at_corners, means)
-            if team.size > 1 and team.rank == 0:
-                _write_join(self._path.with_name(name), pieces.values(), at_corners, means)
+            for piece, cells in own.items():
+                path = self._path.with_name(piece if is_joined else name)
+                _write_piece(path, forest, cells, *_point_and_cell_data(forest, fields, cells))
+            if is_joined and team.rank == 0:
+                kinds = _point_and_cell_data(forest, fields, slice(0))
+                _write_join(self._path.with_name(name), names, *kinds)
         self.entries.append((time, name))
         self._write_index()
 
@@ -71,19 +68,38 @@ class ParaViewSeries:
                 _write_xml(self._path, index)
 
 
-def _write_piece(path: Path, forest: Forest, at_corners: _Arrays, means: _Arrays) -> None:
+def _pieces(stem: str, cells: int) -> dict[str, slice]:
+    if cells <= _LARGE:
+        return {f"{stem}.vtu": slice(cells)} if cells else {}
+    starts = enumerate(range(0, cells, _PIECE))
+    return {f"{stem}_{part}.vtu": slice(start, start + _PIECE) for part, start in starts}
+
+
+def _point_and_cell_data(forest: Forest, fields: _Arrays, cells: slice) -> tuple[_Arrays, _Arrays]:
+    arrays = {key: _in_space(v[cells]) if v.ndim == 3 else v[cells] for key, v in fields.items()}
+    at_corners = {key: v.reshape(-1, *v.shape[2:]) for key, v in arrays.items() if v.shape[1] == 3}
+    means = {key: values.mean(axis=1) for key, values in arrays.items()}
+    return at_corners, means | {"level": forest.level[cells].astype(np.int32)}
+
+
+def _write_piece(
+    path: Path, forest: Forest, cells: slice, at_corners: _Arrays, means: _Arrays
+) -> None:
     import meshio
 
     def quoted(name: str) -> str:  # meshio writes names as they are
         return escape(name, {'"': "&quot;"})
 
-    points, cells = forest.flat
+    points, numbers = forest.flat[0], forest.flat[1][cells]
     if at_corners:
-        points = forest.corners().reshape(-1, 2)
-        cells = np.arange(cells.size, dtype=np.int32).reshape(-1, 3)
+        points, numbers = points[numbers.ravel()], np.arange(numbers.size)
+    elif len(numbers) < forest.num_cells:
+        used, numbers = np.unique(numbers, return_inverse=True)
+        points = points[used]
+    triangles = forest.turned_anticlockwise(numbers.reshape(-1, 3).astype(np.int32), cells)
     meshio.Mesh(
         _in_space(points),
-        [("triangle", forest.turned_anticlockwise(cells))],
+        [("triangle", triangles)],
         {quoted(name): values for name, values in at_corners.items()},
         {quoted(name): [values] for name, values in means.items()},
     ).write(path)

@@ -38,7 +38,7 @@ def cell_loads(
     """Each cell's part of its rank's load. `costs` are the plugin's, or None if they are equal."""
     if isinstance(weights := balancing.weights, Field):
         with forest.team.together():
-            costs = weights(forest.corners().mean(axis=1), time)
+            costs = weights(forest.centres(), time)
             if (costs < 0).any():
                 raise weights.error(f"it must not be negative, but reaches {costs.min():.6g}")
     estimator = balancing.estimator

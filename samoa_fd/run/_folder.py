@@ -13,7 +13,7 @@ SUMMARY, PROBES, SNAPSHOTS = "summary.json", "probes.csv", "solution.pvd"
 FIELD_PICTURE, PROBES_PICTURE, ANIMATION = "solution.png", "probes.png", "animation.gif"
 
 _OPTION = "samoa_output_dir"
-_SNAPSHOT = re.compile(r"solution_(\d{5,})(?:(?:_\d+)?\.vtu|\.pvtu)")
+_SNAPSHOT = re.compile(r"solution_(\d{5,})(?:(?:_\d+){0,2}\.vtu|\.pvtu)")
 _CHECKPOINT = re.compile(r"checkpoint_(\d{9,})\.h5")
 
 
