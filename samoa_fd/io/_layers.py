@@ -15,7 +15,7 @@ import numpy as np
 from samoa_fd.forest._compiler import Library, Struct
 from samoa_fd.io._raster import Box
 
-_LIBRARY = Library(Path(__file__).with_name("layers.c"))
+_LIBRARY = Library(*map(Path(__file__).with_name, ("layers.c", "layer_means.c")))
 _UNUSED: dict[str, Any] = {
     **dict.fromkeys(("nx", "ny", "triangles", "datum", "has_gaps", "reach"), 0),
     **dict.fromkeys(("x", "y", "integrals", "corners", "tree"), np.zeros(0)),
