@@ -9,6 +9,9 @@ from samoa_fd.forest._locate import Locator
 from samoa_fd.forest._overlap import Overlap
 from samoa_fd.forest._team import Team, team_of
 from samoa_fd.forest._triangles import barycentric, bisect
+from samoa_fd.grid._levels import first_look, level_range, require_memory
+from samoa_fd.grid._modes import ModalBasis, combine
+from samoa_fd.grid._nodal import Nodal
 from samoa_fd.grid._sierpinski import (
     forest_of,
     function_on,
@@ -55,6 +58,8 @@ __all__ = [
     "Library",
     "Locator",
     "Map",
+    "ModalBasis",
+    "Nodal",
     "Option",
     "Overlap",
     "Picture",
@@ -75,15 +80,18 @@ __all__ = [
     "box",
     "check_crs",
     "choice",
+    "combine",
     "fault_field",
     "field",
     "file_named",
+    "first_look",
     "flag",
     "forest_of",
     "from_inside",
     "function_on",
     "integer",
     "level_for",
+    "level_range",
     "number",
     "numbering_of",
     "one_of",
@@ -92,6 +100,7 @@ __all__ = [
     "read_field",
     "read_regions",
     "read_wells",
+    "require_memory",
     "root_grid",
     "several",
     "target_levels",

@@ -31,7 +31,7 @@ _Declaration = tuple[str, str, bool]  # name, C type, whether it is a pointer
 
 
 class Library:
-    """C files that are compiled together when first called.
+    """C files that are compiled together when first called. A `str` is source text.
 
     `defines` are whole numbers, which become macros, or arrays, which become constant tables.
     Signatures are read from the source, so an array of the wrong type raises TypeError where it
@@ -39,7 +39,7 @@ class Library:
     `double`, `int64_t` and pointers.
     """
 
-    def __init__(self, *paths: Path, **defines: int | np.ndarray) -> None:
+    def __init__(self, *paths: Path | str, **defines: int | np.ndarray) -> None:
         self._paths = paths
         self._defines = defines
         self._functions: dict[str, tuple[Callable[..., Any], list[_Declaration]]] = {}
@@ -72,7 +72,8 @@ class Library:
     @cached_property
     def _source(self) -> str:
         defines = [_definition(name, value) for name, value in self._defines.items()]
-        return "\n".join(defines + [path.read_text(encoding="utf-8") for path in self._paths])
+        texts = [p if isinstance(p, str) else p.read_text(encoding="utf-8") for p in self._paths]
+        return "\n".join(defines + texts)
 
     @cached_property
     def _compiled(self) -> ctypes.CDLL:

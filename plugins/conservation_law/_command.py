@@ -1,0 +1,76 @@
+"""`samoa-fd conservation_law`: the options, and the simulation that they describe."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from samoa_fd import toolkit
+from samoa_fd.toolkit import Option, Plugin, Settings
+
+from ._boundaries import WORDS
+from ._scalar import ConservationLaw
+from ._workspace import FLUXES
+
+_POSITIVE = toolkit.number(positive=True)
+
+
+def _formula(text: str, folder: Path) -> str:
+    return text
+
+
+def _boundary(text: str, folder: Path) -> str | Path:
+    return text.lower() if text.lower() in WORDS else toolkit.field(text, folder)
+
+
+_OPTIONS = (
+    Option(
+        "cl_flux_x", _formula, "The flux along x: a formula in u, and maybe x, y, t", absent="0"
+    ),
+    Option("cl_flux_y", _formula, "The flux along y", absent="0"),
+    Option("cl_initial", toolkit.field, "Field: u at the start", "0"),
+    Option("cl_bc_<id>", _boundary, "open, wall, or u beyond as a field or a time series", "open"),
+    Option(
+        "cl_numerical_flux",
+        toolkit.choice(*FLUXES),
+        "central, rusanov, upwind or godunov",
+        "godunov",
+    ),
+    Option("cl_cfl", _POSITIVE, "The time step, as a share of the longest stable one", "0.9"),
+    Option("cl_tolerance", _POSITIVE, "Scales the indicator's tolerance; less refines more", "1"),
+)
+_CHOSEN = ("min_level", "max_level", "adapt_every")
+
+
+def _build(settings: Settings) -> ConservationLaw:
+    if settings["cl_flux_x"] is None and settings["cl_flux_y"] is None:
+        raise settings.error("cl_flux_x", "it or -cl_flux_y is required; give one such as u**2/2")
+    if settings["samoa_degree"] is None:
+        settings["samoa_degree"] = 1
+    initial = toolkit.read_field(settings, "cl_initial")
+    grid, boundaries = toolkit.root_grid(settings, initial.extent), {}
+    for tag, name in settings.by_id("cl_bc_").items():
+        with settings.blaming(name):
+            toolkit.forest_of(grid).roots.boundary_edges_with(tag)
+        is_word = settings[name] in WORDS
+        boundaries[tag] = settings[name] if is_word else toolkit.read_field(settings, name)
+    with settings.naming("cl_", "samoa_"):
+        law = ConservationLaw(
+            grid,
+            initial=initial,
+            boundaries=boundaries,
+            flux_x=settings["cl_flux_x"] or "0",
+            flux_y=settings["cl_flux_y"] or "0",
+            **{name: settings[f"cl_{name}"] for name in ("numerical_flux", "cfl", "tolerance")},
+            **{name: settings[f"samoa_{name}"] for name in (*_CHOSEN, "degree")},
+        )
+    for name in _CHOSEN:
+        settings[f"samoa_{name}"] = getattr(law, name)
+    return law
+
+
+PLUGIN = Plugin(
+    description="A conservation law u_t + div f(u) = 0 with any flux. The probes record u.",
+    options=_OPTIONS,
+    build=_build,
+    parallel=True,
+)
