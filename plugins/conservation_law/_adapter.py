@@ -14,8 +14,8 @@ from ._workspace import Workspace
 
 # By degree: the tolerance, over the amplitude and over the finest cells' size relative to the
 # domain. So the error in smooth parts falls with the highest level as a shock's does.
-_TOLERANCE = (1.0, 0.25, 0.1)
-_LOOSEST = 0.03
+_TOLERANCE = (3.0, 1.5, 0.6)
+_LOOSEST = 0.02
 _MEMORY = 0.25  # an amplitude does not fall below this share of its peak
 _NOISE = 1e-10  # of a component's size
 _RINGS_PER_COURANT = 0.3  # how many rings of cells a wave crosses in a step of Courant number 1

@@ -73,4 +73,11 @@ PLUGIN = Plugin(
     options=_OPTIONS,
     build=_build,
     parallel=True,
+    example=(
+        "-samoa_box 0,1,0,1 -cl_flux_x u**2/2 -cl_flux_y 'sin(3*u)/4' -cl_bc_1 '0.5 + t' "
+        "-cl_initial 'where(hypot(x - 0.5, y - 0.4) < 0.2, 1, -0.2)' -samoa_min_level 4 "
+        "-samoa_max_level 10 -samoa_end_time 0.3"
+    ),
+    rank_tolerance=0,
+    conserved={"mass": 1e-12},
 )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
 
@@ -12,6 +13,7 @@ from samoa_fd import InputError
 BUCKETS = 4096  # as in layout.h
 _BEND = 1e-3  # of its range: how far f' may be from a straight line between two knots
 _EVEN_KNOTS = 64
+_MARGIN = 0.1
 
 Curve = Callable[[np.ndarray], np.ndarray]  # states (n,) to vectors (n, 2)
 
@@ -25,32 +27,46 @@ class Knots:
 
     def __init__(self, curves: tuple[Curve, Curve] | None = None) -> None:
         self._curves = curves
-        self.low, self.high = math.inf, -math.inf
-        self.bounds = np.zeros(4)
+        self.low = self._first = math.inf
+        self.high = self._last = -math.inf
+        self.bounds = np.zeros(5)
         self.before = np.zeros(BUCKETS, np.int32)
         self.table = np.zeros((BUCKETS, 3))
 
-    def widen(self, low: float, high: float) -> None:
-        if low < self.low or high > self.high:
-            self.lay(min(low, self.low), max(high, self.high))
+    @property
+    def ends(self) -> list[float]:
+        """Of the bounds and of the buckets, as `lay` takes them."""
+        return [self.low, self.high, self._first, self._last]
 
-    def lay(self, low: float, high: float) -> None:
-        """Sets the bounds, and chooses knots from the ends of the buckets between them."""
-        states, is_knot = np.linspace(low, high, BUCKETS + 1), np.zeros(BUCKETS + 1, bool)
+    def widen(self, low: float, high: float, margin: float = _MARGIN) -> None:
+        """New buckets reach further by a margin, so that a rising inflow seldom needs others."""
+        low, high = float(min(low, self.low)), float(max(high, self.high))
+        if self._first <= low and high <= self._last:
+            self.bounds[:2] = self.low, self.high = low, high
+            return
+        reach = margin * (high - low)
+        first = low - reach if low < self._first else self._first
+        last = high + reach if high > self._last else self._last
+        try:
+            self.lay(low, high, first, last)
+        except InputError:  # the flux may end within the margin
+            self.lay(low, high, low, high)
+
+    def lay(self, low: float, high: float, first: float, last: float) -> None:
+        """Sets the bounds, and chooses knots from the ends of buckets from `first` to `last`."""
+        if not last - first < 1e300:
+            raise InputError(f"u reaches from {low:.3g} to {high:.3g}, too far to compute with")
+        states, is_knot = np.linspace(first, last, BUCKETS + 1), np.zeros(BUCKETS + 1, bool)
         slopes = np.zeros((BUCKETS + 1, 2))
         if self._curves:
-            slopes = _checked_slopes(states, *self._curves)
-            is_knot[_bends(slopes)] = True
+            with np.errstate(all="ignore"):
+                slopes = _checked_slopes(states, *self._curves)
+                is_knot[_bends(slopes)] = True
         else:
             is_knot[:: BUCKETS // _EVEN_KNOTS] = True
         is_knot[[0, -1]] = False
-        self.low, self.high = float(low), float(high)
-        self.bounds[:] = (
-            low,
-            high,
-            min(BUCKETS / (self.high - self.low or 1), 1e300),
-            abs(slopes).max(),
-        )
+        self.low, self.high, self._first, self._last = low, high, first, last
+        self.bounds[:] = low, high, first, BUCKETS / max(last - first, 1e-300), abs(slopes).max()
         self.before[:] = np.cumsum(is_knot[:-1])
         self.table[: self.before[-1]] = np.column_stack([states[is_knot], slopes[is_knot]])
 
@@ -62,7 +78,7 @@ def _bends(slopes: np.ndarray) -> list[int]:
     steps = np.diff(slopes, axis=0)
     trend = np.sign(steps) * (abs(steps) > noise)
     knots = [0, *(np.flatnonzero((trend[1:] * trend[:-1] < 0).any(axis=1)) + 1).tolist(), BUCKETS]
-    spans = list(zip(knots, knots[1:], strict=False))
+    spans = list(itertools.pairwise(knots))
     while spans:
         start, end = spans.pop()
         line = np.linspace(slopes[start], slopes[end], end - start + 1)
@@ -88,8 +104,7 @@ def _checked_slopes(states: np.ndarray, flux: Curve, slope: Curve) -> np.ndarray
     refuse(~np.isfinite(values), "is not finite")
     # As `quotient` in riemann.c.
     step = 1e-9 * (abs(states).max() or 1) * np.where(states > states.mean(), -1, 1)
-    with np.errstate(all="ignore"):
-        quotients = (flux(states + step) - values) / step[:, None]
+    quotients = (flux(states + step) - values) / step[:, None]
     failed, slopes = ~np.isfinite(slopes), np.where(np.isfinite(slopes), slopes, quotients)
     refuse(~np.isfinite(slopes), "has no finite wave speed")
     if width := states[1] - states[0]:

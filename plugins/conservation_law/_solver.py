@@ -16,7 +16,7 @@ from ._adapter import Adapter
 from ._stepping import take_step
 from ._workspace import Law, Workspace
 
-_ADAPT_EVERY = (8, 12, 20)  # by degree: steps in which a wave crosses two rings of cells
+_ADAPT_EVERY = (4, 6, 10)  # by degree: steps in which a wave crosses one ring of cells
 _FINEST_CELLS = (2**17, 2**17, 2**15)
 _VERSION = 1  # of the exported state
 
@@ -94,7 +94,7 @@ class Solver(toolkit.Simulation):
             "degree": work.degree,
             "peaks": self._adapter.peaks.tolist(),
             "inflows": [str(each) for each in self._inflows],
-            "bounds": knots and [knots.low, knots.high],
+            "bounds": knots and knots.ends,
         }
         return toolkit.State({"conserved": work.own}, scalars)
 
@@ -106,7 +106,7 @@ class Solver(toolkit.Simulation):
             raise InputError(f"it has degree {scalars['degree']}, not {work.degree}; keep that")
         if len(scalars["peaks"]) != work.law.components or bool(scalars["bounds"]) != bool(knots):
             raise InputError("it is of another system of equations; keep that")
-        if knots and scalars["bounds"] != [knots.low, knots.high]:
+        if knots and scalars["bounds"] != knots.ends:
             knots.lay(*scalars["bounds"])
         work.start_on(toolkit.forest_of(grid))
         work.own[...] = state.arrays["conserved"]
@@ -141,7 +141,7 @@ class Solver(toolkit.Simulation):
             samples = self._initial_at(work.basis.sample_points(forest.corners()))
         if work.law.knots:
             high, minus_low = forest.team.max([s.max(initial=-np.inf) for s in (samples, -samples)])
-            work.law.knots.widen(-minus_low, high)
+            work.law.knots.widen(-minus_low, high, margin=0)
         with np.errstate(all="ignore"):
             for component in range(work.law.components):
                 work.own[:, component] = work.basis.project(samples[..., component]).T

@@ -92,7 +92,7 @@ class Workspace:
         if self._constants.size and ((now := self.law.code.constants()) != self._constants).any():
             self._constants[:] = now
             if knots := self.law.knots:
-                knots.lay(knots.low, knots.high)
+                knots.lay(knots.low, knots.high, knots.low, knots.high)
 
     def set_time(self, time: float) -> None:
         """Brings the boundaries to a time."""

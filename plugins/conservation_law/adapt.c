@@ -7,15 +7,13 @@ double find_extremes(const Work *w, const double *state, double t, double *seen)
     static const double axes[2][2] = {{1, 0}, {0, 1}};
     double fastest = 0, u[COMPONENTS], x[2], f[COMPONENTS];
     for (int64_t cell = 0; cell < w->cells; cell++, state += COMPONENTS * MODES) {
-        EACH(c, COMPONENTS) u[c] = state[c * MODES];
+        EACH (c, COMPONENTS) u[c] = state[c * MODES];
         place_at(w, cell, CENTRE, x);
-        EACH(d, SCALAR ? 1 : 3)
-        {
+        EACH (d, SCALAR ? 1 : 3) {
             if (d)
                 fastest = larger(riemann(w, (Point){u, axes[d - 1], x, w->constants, t}, u, u, f),
                                  fastest);
-            EACH(c, COMPONENTS)
-            {
+            EACH (c, COMPONENTS) {
                 double value = d ? f[c] : u[c], *pair = seen + 6 * c + 2 * d;
                 pair[0] = larger(value, pair[0]), pair[1] = larger(-value, pair[1]);
             }
@@ -40,11 +38,11 @@ void want_levels(const Work *w, const double *state, double t, const double *per
 {
     for (int64_t cell = 0; cell < w->cells; cell++) {
         double excess = 0;
-        EACH(k, 3) EACH(c, COMPONENTS)
-        {
-            const Range *range = range_at(w, cell, k) + c;
-            excess = larger(excess, (range->value + range->minus_value) * per_tolerance[c]);
-        }
+        EACH (k, 3)
+            EACH (c, COMPONENTS) {
+                const Range *range = range_at(w, cell, k) + c;
+                excess = larger(excess, (range->value + range->minus_value) * per_tolerance[c]);
+            }
         wanted[cell] = level_for(w->level[cell], excess, lowest, highest);
     }
     for (int64_t b = 0; b < w->boundary_count; b++) {
@@ -53,14 +51,13 @@ void want_levels(const Work *w, const double *state, double t, const double *per
         const double *own = state + cell * COMPONENTS * MODES;
         double x[2], u[COMPONENTS], f[COMPONENTS], out[COMPONENTS], excess = 0;
         const Point p = {u, w->normals + 2 * side, x, w->constants, t};
-        EACH(g, GAUSS)
-        {
+        EACH (g, GAUSS) {
             place_at(w, cell, SIDE_POINTS[side % 3][g], x);
             state_at(w, AT_SIDES[side % 3][g], own, u);
             normal_flux(p, u, f);
             const double speed = boundary_flux(w, p, b, g, own, u, out);
-            EACH(c, COMPONENTS)
-            excess = larger(fabs(out[c] - f[c]) / speed * per_tolerance[c], excess);
+            EACH (c, COMPONENTS)
+                excess = larger(fabs(out[c] - f[c]) / speed * per_tolerance[c], excess);
         }
         const int level = changes[b] ? highest : level_for(w->level[cell], excess, lowest, highest);
         if (level > wanted[cell]) wanted[cell] = level;
@@ -70,8 +67,8 @@ void want_levels(const Work *w, const double *state, double t, const double *per
 /* These two widen the fine parts by one ring of cells. */
 void levels_to_vertices(const Work *w, const uint8_t *wanted, uint8_t *at_vertices)
 {
-    for (int64_t i = 0; i < w->cells; i++) EACH(k, 3)
-        {
+    for (int64_t i = 0; i < w->cells; i++)
+        EACH (k, 3) {
             uint8_t *level = at_vertices + w->cell_vertices[3 * i + k];
             *level = wanted[i] > *level ? wanted[i] : *level;
         }
@@ -79,8 +76,8 @@ void levels_to_vertices(const Work *w, const uint8_t *wanted, uint8_t *at_vertic
 
 void levels_from_vertices(const Work *w, const uint8_t *at_vertices, uint8_t *wanted)
 {
-    for (int64_t i = 0; i < w->cells; i++) EACH(k, 3)
-        {
+    for (int64_t i = 0; i < w->cells; i++)
+        EACH (k, 3) {
             const uint8_t level = at_vertices[w->cell_vertices[3 * i + k]];
             wanted[i] = level > wanted[i] ? level : wanted[i];
         }
@@ -91,15 +88,14 @@ void levels_from_vertices(const Work *w, const uint8_t *at_vertices, uint8_t *wa
 void transfer(const double *old, const uint8_t *old_level, const int32_t *origin,
               const uint8_t *level, const uint64_t *path, int64_t cells, double *state)
 {
-    for (int64_t cell = 0; cell < cells; cell++) EACH(c, COMPONENTS)
-        {
+    for (int64_t cell = 0; cell < cells; cell++)
+        EACH (c, COMPONENTS) {
             const double *from = old + ((int64_t)origin[cell] * COMPONENTS + c) * MODES;
             double *u = state + (cell * COMPONENTS + c) * MODES, parent[MODES];
             memcpy(u, from, sizeof parent);
             for (int at = old_level[origin[cell]]; at < level[cell]; at++) {
                 memcpy(parent, u, sizeof parent);
-                EACH(m, MODES)
-                {
+                EACH (m, MODES) {
                     double sum = 0;
                     for (int j = 1; j < MODES; j++)
                         sum += TO_CHILD[path[cell] >> (63 - at) & 1][m][j] * parent[j];

@@ -7,7 +7,10 @@
 
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 8")
-#define EACH(i, count) for (int i = 0; i < (count); i++)
+/* For short loops of a fixed length. */
+#define EACH(i, count)                                                                             \
+    UNROLLED                                                                                       \
+    for (int i = 0; i < (count); i++)
 
 enum {
     MODES = (DEGREE + 1) * (DEGREE + 2) / 2,
@@ -17,6 +20,8 @@ enum {
 };
 enum { CENTRAL, RUSANOV, UPWIND, GODUNOV };
 enum { OPEN, WALL, GIVEN, FIRST_FUNCTION }; /* kinds of boundary */
+/* In `bounds`: a scalar's range, the start of the buckets, 1 / their width, and the top speed. */
+enum { LOW, HIGH, FIRST, PER_BUCKET, SPEED };
 
 /* A state is (cells + ghosts, COMPONENTS, MODES). The ghost across shared edge j is cell
    `cells + j`. A side is 3 * cell + k, and runs from corner k + 1 to corner k + 2. */
@@ -34,7 +39,7 @@ typedef struct {
     double *speeds;       /* (sides): the fastest wave, times the length */
     double *ranges;       /* (vertices, COMPONENTS, 4): see `Range` */
     double *gains;        /* (boundary edges + cells if SOURCE, COMPONENTS): in this step so far */
-    const double *bounds; /* of a scalar: least, greatest, and BUCKETS over their difference */
+    const double *bounds;
     const int32_t *knots_before; /* each bucket's upper end */
     const double *knots;         /* (knots, 3): u and f'(u) */
 } Work;
@@ -64,14 +69,14 @@ INLINE double combined(const double *modes, const double *coefficients)
 /* Rounding must not take a scalar out of its bounds, where its flux may have no value. */
 INLINE void state_at(const Work *w, const double *modes, const double *cell, double *u)
 {
-    EACH(c, COMPONENTS) u[c] = combined(modes, cell + c * MODES);
-    if (SCALAR) u[0] = larger(w->bounds[0], smaller(w->bounds[1], u[0]));
+    EACH (c, COMPONENTS) u[c] = combined(modes, cell + c * MODES);
+    if (SCALAR) u[0] = larger(w->bounds[LOW], smaller(w->bounds[HIGH], u[0]));
 }
 
 INLINE void place_at(const Work *w, int64_t cell, const double *weights, double *x)
 {
     const double *p = w->corners + 6 * cell;
-    EACH(d, 2) x[d] = weights[0] * p[d] + weights[1] * p[2 + d] + weights[2] * p[4 + d];
+    EACH (d, 2) x[d] = weights[0] * p[d] + weights[1] * p[2 + d] + weights[2] * p[4 + d];
 }
 
 INLINE Range *range_at(const Work *w, int64_t cell, int corner)

@@ -14,7 +14,7 @@ INLINE int is_above(Point p, const double *floors)
 #if POSITIVES
     positive(p, values);
 #endif
-    EACH(i, POSITIVES) above &= values[i] > floors[i];
+    EACH (i, POSITIVES) above &= values[i] > floors[i];
     return above;
 }
 
@@ -28,19 +28,20 @@ int64_t survey(const Work *work, const double *state, double t, int64_t fills, d
     for (int64_t i = 0; fills && i < 4 * COMPONENTS * w->vertices; i++) w->ranges[i] = -INFINITY;
     for (int64_t cell = 0; cell < w->cells; cell++, state += COMPONENTS * MODES) {
         double mean[COMPONENTS], x[2], sum = 0;
-        EACH(i, COMPONENTS * MODES) sum += state[i];
-        EACH(c, COMPONENTS) mean[c] = state[c * MODES];
+        EACH (i, COMPONENTS * MODES) sum += state[i];
+        EACH (c, COMPONENTS) mean[c] = state[c * MODES];
         place_at(w, cell, CENTRE, x);
         if (!isfinite(sum) || !is_above((Point){mean, 0, x, w->constants, t}, zeros)) return cell;
         most = larger(most, *mean), minus_least = larger(minus_least, -*mean);
-        if (fills) EACH(k, 3) EACH(c, COMPONENTS)
-            {
-                const double value = combined(AT_NODES[DEGREE ? k : 0], state + c * MODES);
-                const double seen[4] = {mean[c], -mean[c], value, -value};
-                double *restrict range = &range_at(w, cell, k)[c].mean;
-#pragma omp simd
-                EACH(i, 4) range[i] = larger(range[i], seen[i]);
-            }
+        if (fills)
+            EACH (k, 3)
+                EACH (c, COMPONENTS) {
+                    const double value = combined(AT_NODES[DEGREE ? k : 0], state + c * MODES);
+                    const double seen[4] = {mean[c], -mean[c], value, -value};
+                    double *restrict range = &range_at(w, cell, k)[c].mean;
+#pragma omp simd simdlen(4)
+                    for (int i = 0; i < 4; i++) range[i] = larger(range[i], seen[i]);
+                }
     }
     extremes[0] = most, extremes[1] = minus_least;
     return -1;
@@ -54,7 +55,8 @@ INLINE void shrink(double *u, double factor)
 /* The greatest factor up to 1 that keeps a departure from the mean within the room for it. */
 INLINE double share_within(double departure, double below, double above)
 {
-    return departure > above ? above / departure : departure < below ? below / departure : 1;
+    const double share = larger(below, smaller(above, departure)) / departure;
+    return smaller(share, 1); /* which is 1 for the NaN of no departure */
 }
 
 #if DEGREE
@@ -66,30 +68,27 @@ INLINE double share_within(double departure, double below, double above)
 INLINE void limit_slopes(const Work *w, int64_t cell, int c, double *u, double t)
 {
     double below[3], above[3], jump = 0, least = 0, most = 0;
-    EACH(k, 3)
-    {
+    EACH (k, 3) {
         const Range *range = range_at(w, cell, k) + c;
         below[k] = -range->minus_mean - u[0], above[k] = range->mean - u[0];
         least = smaller(least, below[k]), most = larger(most, above[k]);
         jump = larger(jump, range->value + range->minus_value);
     }
-    if (jump < SMOOTH * (most - least)) return;
+    if (jump <= SMOOTH * (most - least)) return;
     const double tilts[3] = {u[1], u[2], -u[1] - u[2]};
 #if SCALAR
     const double *n = w->normals + 6 * cell;
     double x[2], gradient[2];
-    EACH(d, 2) gradient[d] = tilts[0] * n[d] + tilts[1] * n[2 + d] + tilts[2] * n[4 + d];
+    EACH (d, 2) gradient[d] = tilts[0] * n[d] + tilts[1] * n[2 + d] + tilts[2] * n[4 + d];
     place_at(w, cell, CENTRE, x);
     const Point p = {0, gradient, x, w->constants, t};
-    const double low = larger(u[0] + least, w->bounds[0]),
-                 high = smaller(u[0] + most, w->bounds[1]);
-    if (knots_below(w, low) != knots_below(w, high) && has_inflection(w, p, low, high))
-        return shrink(u, 0);
+    const double low = larger(u[0] + least, w->bounds[LOW]),
+                 high = smaller(u[0] + most, w->bounds[HIGH]);
+    if (has_knots(w) && has_inflection(w, p, low, high)) return shrink(u, 0);
 #endif
     if (DEGREE == 2) {
         int fits = 1;
-        EACH(k, MODES)
-        {
+        EACH (k, MODES) {
             const double departure = combined(AT_NODES[k], u) - u[0];
             fits &=
                 departure >= (k < 3 ? below[k] : least) && departure <= (k < 3 ? above[k] : most);
@@ -98,7 +97,7 @@ INLINE void limit_slopes(const Work *w, int64_t cell, int c, double *u, double t
         for (int m = 3; m < MODES; m++) u[m] = 0;
     }
     double factor = 1;
-    EACH(k, 3) factor = smaller(factor, share_within(tilts[k], below[k], above[k]));
+    EACH (k, 3) factor = smaller(factor, share_within(tilts[k], below[k], above[k]));
     shrink(u, factor);
 }
 
@@ -107,8 +106,7 @@ INLINE void limit_slopes(const Work *w, int64_t cell, int c, double *u, double t
 static double share_at_turns(const double *b, double below, double above)
 {
     double factor = 1;
-    EACH(k, 3)
-    {
+    EACH (k, 3) {
         const double from = b[(k + 1) % 3] - b[3 + k], to = b[(k + 2) % 3] - b[3 + k];
         if (from * to > 0)
             factor =
@@ -127,17 +125,16 @@ static double share_at_turns(const double *b, double below, double above)
  */
 INLINE void keep_bounds(const Work *w, double *u)
 {
-    const double below = w->bounds[0] - u[0], above = w->bounds[1] - u[0];
+    const double below = w->bounds[LOW] - u[0], above = w->bounds[HIGH] - u[0];
     double b[6], factor = 1;
     int fits = 1;
-    EACH(k, MODES)
-    {
+    EACH (k, MODES) {
         b[k] = 0;
         for (int m = 1; m < MODES; m++) b[k] += BERNSTEIN[k][m] * u[m];
         fits &= b[k] >= below && b[k] <= above;
     }
     if (fits) return;
-    EACH(k, 3) factor = smaller(factor, share_within(b[k], below, above));
+    EACH (k, 3) factor = smaller(factor, share_within(b[k], below, above));
     shrink(u, DEGREE == 2 ? smaller(factor, share_at_turns(b, below, above)) : factor);
 }
 
@@ -149,15 +146,14 @@ INLINE void keep_positive(const Work *w, int64_t cell, double *own, double t)
     double u[COMPONENTS], x[2], floors[POSITIVES];
     const Point p = {u, 0, x, w->constants, t};
     place_at(w, cell, CENTRE, x);
-    EACH(c, COMPONENTS) u[c] = own[c * MODES];
+    EACH (c, COMPONENTS) u[c] = own[c * MODES];
     positive(p, floors);
-    EACH(i, POSITIVES) floors[i] *= FLOOR;
-    EACH(k, MODES)
-    {
+    EACH (i, POSITIVES) floors[i] *= FLOOR;
+    EACH (k, MODES) {
         for (int tries = 0; tries < 20; tries++) {
             state_at(w, BERNSTEIN[k], own, u);
             if (is_above(p, floors)) break;
-            EACH(c, COMPONENTS) shrink(own + c * MODES, tries < 19 ? 0.75 : 0);
+            EACH (c, COMPONENTS) shrink(own + c * MODES, tries < 19 ? 0.75 : 0);
         }
     }
 #endif
@@ -170,9 +166,9 @@ void limit(const Work *work, double *state, double t)
 {
     const Work own = *work, *w = &own;
     for (int64_t cell = 0; cell < w->cells; cell++, state += COMPONENTS * MODES) {
-        if (SCALAR) *state = larger(w->bounds[0], smaller(w->bounds[1], *state));
+        if (SCALAR) *state = larger(w->bounds[LOW], smaller(w->bounds[HIGH], *state));
 #if DEGREE
-        EACH(c, COMPONENTS) limit_slopes(w, cell, c, state + c * MODES, t);
+        EACH (c, COMPONENTS) limit_slopes(w, cell, c, state + c * MODES, t);
         if (SCALAR) keep_bounds(w, state);
         keep_positive(w, cell, state, t);
 #endif

@@ -6,7 +6,7 @@ INLINE void normal_flux(Point p, const double *u, double *out)
     double f[2 * COMPONENTS];
     p.u = u;
     flux(p, f);
-    EACH(c, COMPONENTS) out[c] = f[2 * c] * p.n[0] + f[2 * c + 1] * p.n[1];
+    EACH (c, COMPONENTS) out[c] = f[2 * c] * p.n[0] + f[2 * c + 1] * p.n[1];
 }
 
 #if SCALAR
@@ -21,7 +21,7 @@ INLINE double flux_along(Point p, double u)
 /* For where the formula of f' fails, as that of u sqrt|u| does at 0. */
 static double quotient(const Work *w, Point p, double u)
 {
-    const double low = w->bounds[0], high = w->bounds[1];
+    const double low = w->bounds[LOW], high = w->bounds[HIGH];
     const double size = larger(fabs(low), fabs(high)), step = 1e-9 * (size ? size : 1);
     const double other = 2 * u > low + high ? u - step : u + step;
     return (flux_along(p, other) - flux_along(p, u)) / (other - u);
@@ -36,9 +36,12 @@ INLINE double slope_along(const Work *w, Point p, double u)
     return isfinite(s) ? s : quotient(w, p, u);
 }
 
+INLINE int has_knots(const Work *w) { return w->knots_before[BUCKETS - 1]; }
+
 INLINE int32_t knots_below(const Work *w, double u)
 {
-    return w->knots_before[(int)larger(0, smaller((u - w->bounds[0]) * w->bounds[2], BUCKETS - 1))];
+    return w->knots_before[(int)larger(
+        0, smaller((u - w->bounds[FIRST]) * w->bounds[PER_BUCKET], BUCKETS - 1))];
 }
 
 INLINE double slope_at_knot(const Work *w, Point p, int32_t k)
@@ -51,8 +54,8 @@ INLINE double slope_at_knot(const Work *w, Point p, int32_t k)
    turns with bisection. */
 static double sonic_flux(const Work *w, Point p, double a, double at_a, double b, double at_b)
 {
-    const double enough =
-        1e-16 * (w->bounds[1] - w->bounds[0]) * (fabs(p.n[0]) + fabs(p.n[1])) * w->bounds[3];
+    const double enough = 1e-16 * (w->bounds[HIGH] - w->bounds[LOW]) *
+                          (fabs(p.n[0]) + fabs(p.n[1])) * w->bounds[SPEED];
     for (int turn = 0; turn < 110 && (b - a) * smaller(fabs(at_a), fabs(at_b)) > enough; turn++) {
         const double u = a + (b - a) * (turn % 2 ? 0.5 : at_a / (at_a - at_b));
         const double at_u = slope_along(w, p, u);
@@ -64,32 +67,46 @@ static double sonic_flux(const Work *w, Point p, double a, double at_a, double b
     return flux_along(p, fabs(at_a) < fabs(at_b) ? a : b);
 }
 
+/* What lies between two states: the least of `sign` f·n, and the range of f'·n. */
+typedef struct {
+    double extreme, least, most;
+} Span;
+
+/* From knot to knot f'·n is monotone, so the knots show all its extremes and changes of sign. */
+static Span search(const Work *w, Point p, Span span, double sign, double u, double s, double high,
+                   double at_high)
+{
+    for (int32_t k = knots_below(w, u), end = knots_below(w, high); k <= end; k++) {
+        const double next = k < end ? w->knots[3 * k] : high;
+        const double at_next = k < end ? slope_at_knot(w, p, k) : at_high;
+        if (sign * s < 0 && sign * at_next >= 0 && w->numerical_flux == GODUNOV)
+            span.extreme = smaller(span.extreme, sign * sonic_flux(w, p, u, s, next, at_next));
+        u = next, s = at_next;
+        span.least = smaller(span.least, s), span.most = larger(span.most, s);
+    }
+    return span;
+}
+
 /* Godunov's flux is the least of f·n between rising states, and the greatest between falling ones.
-   From knot to knot f'·n is monotone, so they show all its extremes and changes of sign. */
+ */
 INLINE double riemann(const Work *w, Point p, const double *left, const double *right, double *out)
 {
-    const double from = flux_along(p, *left), low = smaller(*left, *right);
-    double u = low, s = slope_along(w, p, low), least = s, most = s;
-    if (*left == *right) return *out = from, fabs(s);
-    const double to = flux_along(p, *right), high = larger(*left, *right);
-    const double sign = *left < *right ? 1 : -1;
-    double extreme = smaller(sign * from, sign * to);
-    for (int32_t k = knots_below(w, low), end = knots_below(w, high); k <= end; k++) {
-        const double next = k < end ? w->knots[3 * k] : high;
-        const double at_next = k < end ? slope_at_knot(w, p, k) : slope_along(w, p, high);
-        if (sign * s < 0 && sign * at_next >= 0 && w->numerical_flux == GODUNOV)
-            extreme = smaller(extreme, sign * sonic_flux(w, p, u, s, next, at_next));
-        u = next, s = at_next, least = smaller(least, s), most = larger(most, s);
-    }
-    const double speed = larger(most, -least), mean = (from + to) / 2;
+    const double a = *left, from = flux_along(p, a), at_a = slope_along(w, p, a);
+    const double b = *right, to = flux_along(p, b), at_b = slope_along(w, p, b);
+    const double sign = copysign(1, b - a), upwind = smaller(sign * from, sign * to);
+    Span span = {upwind, smaller(at_a, at_b), larger(at_a, at_b)};
+    if (at_a * at_b < 0 || (has_knots(w) && knots_below(w, a) != knots_below(w, b)))
+        span = a < b ? search(w, p, span, sign, a, at_a, b, at_b)
+                     : search(w, p, span, sign, b, at_b, a, at_a);
+    const double speed = larger(span.most, -span.least), mean = (from + to) / 2;
     if (w->numerical_flux == GODUNOV)
-        *out = sign * extreme;
+        *out = sign * span.extreme;
     else if (w->numerical_flux == CENTRAL)
         *out = mean;
-    else if (w->numerical_flux == UPWIND && (least >= 0 || most <= 0))
-        *out = sign * smaller(sign * from, sign * to);
+    else if (w->numerical_flux == UPWIND && span.least * span.most >= 0)
+        *out = sign * upwind;
     else /* also where waves run both ways, since upwinding would there keep a false shock */
-        *out = mean - sign * larger(speed * (high - low), fabs(to - from)) / 2;
+        *out = mean - sign * larger(speed * fabs(b - a), fabs(to - from)) / 2;
     return speed;
 }
 
@@ -119,7 +136,7 @@ INLINE double riemann(const Work *w, Point p, const double *left, const double *
     p.u = right, wave_speed(p, &b);
     const double speed = length * (larger(fabs(a), fabs(b)) + 0 * a); /* a NaN must show */
     const double damping = w->numerical_flux == CENTRAL ? 0 : speed;
-    EACH(c, COMPONENTS) out[c] = (from[c] + to[c] - damping * (right[c] - left[c])) / 2;
+    EACH (c, COMPONENTS) out[c] = (from[c] + to[c] - damping * (right[c] - left[c])) / 2;
     return speed;
 }
 
@@ -132,8 +149,8 @@ static double boundary_flux(const Work *w, Point p, int64_t edge, int g, const d
 {
     const int32_t kind = w->kinds[edge];
     double beyond[COMPONENTS];
-    EACH(c, COMPONENTS)
-    beyond[c] = kind == GIVEN ? w->given[(edge * GAUSS + g) * COMPONENTS + c] : cell[c * MODES];
+    EACH (c, COMPONENTS)
+        beyond[c] = kind == GIVEN ? w->given[(edge * GAUSS + g) * COMPONENTS + c] : cell[c * MODES];
 #if SCALAR
     if (kind == OPEN && slope_along(w, p, *inside) >= 0) *beyond = *inside;
 #else
@@ -142,6 +159,7 @@ static double boundary_flux(const Work *w, Point p, int64_t edge, int g, const d
     boundary_state(kind, (Point){inside, unit, p.x, p.constants, p.t}, beyond);
 #endif
     const double speed = riemann(w, p, inside, beyond, out);
-    if (kind == WALL) EACH(c, COMPONENTS) out[c] = 0;
+    if (kind == WALL)
+        EACH (c, COMPONENTS) out[c] = 0;
     return speed;
 }

@@ -11,8 +11,7 @@ void measure(const Work *w, const int32_t *edge_sides, const int32_t *ghost_side
 {
     for (int64_t cell = 0; cell < w->cells + w->ghosts; cell++) {
         const double *p = w->corners + 6 * cell, turn = is_anticlockwise(p) ? 1 : -1;
-        EACH(k, 3)
-        {
+        EACH (k, 3) {
             const double *a = p + 2 * ((k + 1) % 3), *b = p + 2 * ((k + 2) % 3);
             w->normals[6 * cell + 2 * k] = turn * (b[1] - a[1]);
             w->normals[6 * cell + 2 * k + 1] = turn * (a[0] - b[0]);
@@ -43,8 +42,7 @@ double sweep_edges(const Work *work, const double *state, double t)
         const double *cell = state + first / 3 * COMPONENTS * MODES;
         double x[2], fastest = 0, left[COMPONENTS], right[COMPONENTS], out[COMPONENTS];
         const Point p = {0, w->normals + 2 * first, x, w->constants, t};
-        EACH(g, GAUSS)
-        {
+        EACH (g, GAUSS) {
             place_at(w, first / 3, SIDE_POINTS[first % 3][g], x);
             state_at(w, AT_SIDES[first % 3][g], cell, left);
             double speed;
@@ -55,9 +53,9 @@ double sweep_edges(const Work *work, const double *state, double t)
                 state_at(w, AT_SIDES[second % 3][h], state + second / 3 * COMPONENTS * MODES,
                          right);
                 speed = riemann(w, p, left, right, out);
-                EACH(c, COMPONENTS) w->fluxes[(second * GAUSS + h) * COMPONENTS + c] = -out[c];
+                EACH (c, COMPONENTS) w->fluxes[(second * GAUSS + h) * COMPONENTS + c] = -out[c];
             }
-            EACH(c, COMPONENTS) w->fluxes[(first * GAUSS + g) * COMPONENTS + c] = out[c];
+            EACH (c, COMPONENTS) w->fluxes[(first * GAUSS + g) * COMPONENTS + c] = out[c];
             fastest = larger(fastest, speed);
         }
         w->speeds[first] = w->speeds[second < 0 ? first : second] = fastest;
@@ -78,35 +76,33 @@ INLINE void find_rates(const Work *w, int64_t cell, const double *own, double t,
     const double *n = w->normals + 6 * cell;
     double x[2], u[COMPONENTS], f[2 * COMPONENTS], base[2 * COMPONENTS];
     const Point p = {u, 0, x, w->constants, t};
-    UNROLLED
-    EACH(q, POINTS)
-    {
+    EACH (q, POINTS) {
         place_at(w, cell, CELL_POINTS[q], x);
         state_at(w, AT_POINTS[q], own, u);
         flux(p, q ? f : base);
-        if (q) EACH(c, COMPONENTS) EACH(j, 2)
-            {
-                const double across = (f[2 * c] - base[2 * c]) * n[2 * j] +
-                                      (f[2 * c + 1] - base[2 * c + 1]) * n[2 * j + 1];
-                for (int m = 1; m < MODES; m++) rates[c][m] += FROM_POINTS[j][q][m] * across;
-            }
+        if (q)
+            EACH (c, COMPONENTS)
+                EACH (j, 2) {
+                    const double across = (f[2 * c] - base[2 * c]) * n[2 * j] +
+                                          (f[2 * c + 1] - base[2 * c + 1]) * n[2 * j + 1];
+                    for (int m = 1; m < MODES; m++) rates[c][m] += FROM_POINTS[j][q][m] * across;
+                }
 #if SOURCE
         source(p, f);
-        EACH(c, COMPONENTS)
-        {
+        EACH (c, COMPONENTS) {
             const double part = WEIGHTS[q] * w->areas[cell] * f[c];
             made[c] += part;
-            EACH(m, MODES) rates[c][m] += DUALS[q][m] * part;
+            EACH (m, MODES) rates[c][m] += DUALS[q][m] * part;
         }
 #endif
     }
-    UNROLLED
-    EACH(k, 3) EACH(g, GAUSS) EACH(c, COMPONENTS)
-    {
-        const double out = w->fluxes[((3 * cell + k) * GAUSS + g) * COMPONENTS + c] -
-                           (base[2 * c] * n[2 * k] + base[2 * c + 1] * n[2 * k + 1]);
-        EACH(m, MODES) rates[c][m] -= FROM_SIDES[k][g][m] * out;
-    }
+    EACH (k, 3)
+        EACH (g, GAUSS)
+            EACH (c, COMPONENTS) {
+                const double out = w->fluxes[((3 * cell + k) * GAUSS + g) * COMPONENTS + c] -
+                                   (base[2 * c] * n[2 * k] + base[2 * c + 1] * n[2 * k + 1]);
+                EACH (m, MODES) rates[c][m] -= FROM_SIDES[k][g][m] * out;
+            }
 }
 
 /* next = start + share (state + dt rates - start), after `sweep_edges`. `next` may be `state`.
@@ -121,21 +117,21 @@ void sweep_cells(const Work *work, const double *start, const double *state, dou
         const double factor = dt / w->areas[cell];
         double rates[COMPONENTS][MODES] = {0}, made[COMPONENTS] = {0};
         find_rates(w, cell, state + first, t, rates, made);
-        EACH(c, COMPONENTS) EACH(m, MODES)
-        {
-            const int64_t i = first + c * MODES + m;
-            next[i] = start[i] + share * (state[i] - start[i] + factor * rates[c][m]);
-        }
+        EACH (c, COMPONENTS)
+            EACH (m, MODES) {
+                const int64_t i = first + c * MODES + m;
+                next[i] = start[i] + share * (state[i] - start[i] + factor * rates[c][m]);
+            }
         double *gain = w->gains + (w->boundary_count + cell * SOURCE) * COMPONENTS;
-        if (SOURCE) EACH(c, COMPONENTS) gain[c] = share * ((kept ? gain[c] : 0) + dt * made[c]);
+        if (SOURCE)
+            EACH (c, COMPONENTS) gain[c] = share * ((kept ? gain[c] : 0) + dt * made[c]);
     }
     for (int64_t b = 0; b < w->boundary_count; b++) {
         const int64_t side = w->faces[3 * w->boundary_edges[b]];
-        EACH(c, COMPONENTS)
-        {
+        EACH (c, COMPONENTS) {
             double out = 0, *gain = w->gains + b * COMPONENTS + c;
-            EACH(g, GAUSS)
-            out += FROM_SIDES[0][g][0] * w->fluxes[(side * GAUSS + g) * COMPONENTS + c];
+            EACH (g, GAUSS)
+                out += FROM_SIDES[0][g][0] * w->fluxes[(side * GAUSS + g) * COMPONENTS + c];
             *gain = share * ((kept ? *gain : 0) - dt * out);
         }
     }
