@@ -64,6 +64,7 @@ class Workspace:
             POSITIVES=law.positives,
             SCALAR=law.knots is not None,
             STEADY=law.is_steady,
+            PLACED=any("x" in uses for name, uses in law.code.uses.items() if name != "initial"),
             SOURCE=self._has_source,
         )
         self._constants = law.code.constants()
@@ -136,7 +137,7 @@ class Workspace:
             kinds=boundaries.kinds,
             given=boundaries.states,
             fluxes=np.empty((size, 3, self.degree + 1, components)),
-            speeds=np.empty((size, 3)),
+            speeds=np.empty((size, 3, self.degree + 1)),
             ranges=self._ranges,
             gains=self.gains,
             bounds=self._knots.bounds,

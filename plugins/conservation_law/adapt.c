@@ -11,8 +11,8 @@ double find_extremes(const Work *w, const double *state, double t, double *seen)
         place_at(w, cell, CENTRE, x);
         EACH (d, SCALAR ? 1 : 3) {
             if (d)
-                fastest = larger(riemann(w, (Point){u, axes[d - 1], x, w->constants, t}, u, u, f),
-                                 fastest);
+                fastest = larger(
+                    riemann(w, (Point){u, axes[d - 1], x, w->constants, t}, u, u, 0, f), fastest);
             EACH (c, COMPONENTS) {
                 double value = d ? f[c] : u[c], *pair = seen + 6 * c + 2 * d;
                 pair[0] = larger(value, pair[0]), pair[1] = larger(-value, pair[1]);

@@ -1,12 +1,13 @@
 /* The arrays that the sweeps share. Python defines DEGREE, COMPONENTS, POSITIVES, SCALAR, STEADY
-   (the flux has no x or t), SOURCE, and the tables of _tables.py. The user's functions follow. */
+   (the flux has no x or t), PLACED (some function has x), SOURCE, and the tables of _tables.py. The
+   user's functions follow. */
 
 #include <math.h>
 #include <stdint.h>
 #include <string.h>
 
 #define INLINE static inline __attribute__((always_inline))
-#define UNROLLED _Pragma("GCC unroll 8")
+#define UNROLLED _Pragma("GCC unroll 64")
 /* For short loops of a fixed length. */
 #define EACH(i, count)                                                                             \
     UNROLLED                                                                                       \
@@ -36,7 +37,7 @@ typedef struct {
     const int32_t *kinds; /* of the boundary edges */
     const double *given;  /* (boundary edges, GAUSS, COMPONENTS): the states beyond them */
     double *fluxes;       /* (sides, GAUSS, COMPONENTS): outward, times the length */
-    double *speeds;       /* (sides): the fastest wave, times the length */
+    double *speeds;       /* (sides, GAUSS): the fastest wave, times the length */
     double *ranges;       /* (vertices, COMPONENTS, 4): see `Range` */
     double *gains;        /* (boundary edges + cells if SOURCE, COMPONENTS): in this step so far */
     const double *bounds;
@@ -73,10 +74,25 @@ INLINE void state_at(const Work *w, const double *modes, const double *cell, dou
     if (SCALAR) u[0] = larger(w->bounds[LOW], smaller(w->bounds[HIGH], u[0]));
 }
 
+INLINE void place_in(const double *p, const double *weights, double *x)
+{
+    EACH (d, 2) x[d] = weights[0] * p[d] + weights[1] * p[2 + d] + weights[2] * p[4 + d];
+}
+
 INLINE void place_at(const Work *w, int64_t cell, const double *weights, double *x)
 {
-    const double *p = w->corners + 6 * cell;
-    EACH (d, 2) x[d] = weights[0] * p[d] + weights[1] * p[2 + d] + weights[2] * p[4 + d];
+    place_in(w->corners + 6 * cell, weights, x);
+}
+
+INLINE int32_t knots_below(const Work *w, double u)
+{
+    const double bucket = (u - w->bounds[FIRST]) * w->bounds[PER_BUCKET];
+    return w->knots_before[(int)larger(0, smaller(bucket, BUCKETS - 1))];
+}
+
+INLINE int has_knots_between(const Work *w, double a, double b)
+{
+    return w->knots_before[BUCKETS - 1] && knots_below(w, a) != knots_below(w, b);
 }
 
 INLINE Range *range_at(const Work *w, int64_t cell, int corner)

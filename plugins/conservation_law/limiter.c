@@ -84,7 +84,7 @@ INLINE void limit_slopes(const Work *w, int64_t cell, int c, double *u, double t
     const Point p = {0, gradient, x, w->constants, t};
     const double low = larger(u[0] + least, w->bounds[LOW]),
                  high = smaller(u[0] + most, w->bounds[HIGH]);
-    if (has_knots(w) && has_inflection(w, p, low, high)) return shrink(u, 0);
+    if (has_knots_between(w, low, high) && has_inflection(w, p, low, high)) return shrink(u, 0);
 #endif
     if (DEGREE == 2) {
         int fits = 1;

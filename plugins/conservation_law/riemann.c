@@ -27,21 +27,18 @@ static double quotient(const Work *w, Point p, double u)
     return (flux_along(p, other) - flux_along(p, u)) / (other - u);
 }
 
-INLINE double slope_along(const Work *w, Point p, double u)
+INLINE double slope_by_formula(Point p, double u)
 {
     double f[2];
     p.u = &u;
     slope(p, f);
-    const double s = f[0] * p.n[0] + f[1] * p.n[1];
-    return isfinite(s) ? s : quotient(w, p, u);
+    return f[0] * p.n[0] + f[1] * p.n[1];
 }
 
-INLINE int has_knots(const Work *w) { return w->knots_before[BUCKETS - 1]; }
-
-INLINE int32_t knots_below(const Work *w, double u)
+INLINE double slope_along(const Work *w, Point p, double u)
 {
-    return w->knots_before[(int)larger(
-        0, smaller((u - w->bounds[FIRST]) * w->bounds[PER_BUCKET], BUCKETS - 1))];
+    const double s = slope_by_formula(p, u);
+    return isfinite(s) ? s : quotient(w, p, u);
 }
 
 INLINE double slope_at_knot(const Work *w, Point p, int32_t k)
@@ -87,34 +84,36 @@ static Span search(const Work *w, Point p, Span span, double sign, double u, dou
     return span;
 }
 
+/* For the central, Rusanov, upwind and Godunov fluxes: the damping, and the product of the least
+   and the greatest slope from which on they pick an extreme of f·n. Where waves run both ways,
+   upwinding would keep a false shock, so it gives way to Rusanov's flux. */
+static const double DAMPS[] = {0, 1, 1, 1}, PICKS_FROM[] = {NAN, NAN, 0, -INFINITY};
+
 /* Godunov's flux is the least of f·n between rising states, and the greatest between falling ones.
- */
-INLINE double riemann(const Work *w, Point p, const double *left, const double *right, double *out)
+   Returns the speed. `quickly` is for states with no knot between them: it takes no branch, and
+   returns -1 where it would need one. */
+INLINE double riemann(const Work *w, Point p, const double *left, const double *right, int quickly,
+                      double *out)
 {
-    const double a = *left, from = flux_along(p, a), at_a = slope_along(w, p, a);
-    const double b = *right, to = flux_along(p, b), at_b = slope_along(w, p, b);
-    const double sign = copysign(1, b - a), upwind = smaller(sign * from, sign * to);
-    Span span = {upwind, smaller(at_a, at_b), larger(at_a, at_b)};
-    if (at_a * at_b < 0 || (has_knots(w) && knots_below(w, a) != knots_below(w, b)))
+    const double a = *left, b = *right, from = flux_along(p, a), to = flux_along(p, b);
+    const double at_a = quickly ? slope_by_formula(p, a) : slope_along(w, p, a);
+    const double at_b = quickly ? slope_by_formula(p, b) : slope_along(w, p, b);
+    const double sign = copysign(1, b - a), product = at_a * at_b;
+    Span span = {smaller(sign * from, sign * to), smaller(at_a, at_b), larger(at_a, at_b)};
+    if (!quickly && (product < 0 || has_knots_between(w, a, b)))
         span = a < b ? search(w, p, span, sign, a, at_a, b, at_b)
                      : search(w, p, span, sign, b, at_b, a, at_a);
-    const double speed = larger(span.most, -span.least), mean = (from + to) / 2;
-    if (w->numerical_flux == GODUNOV)
-        *out = sign * span.extreme;
-    else if (w->numerical_flux == CENTRAL)
-        *out = mean;
-    else if (w->numerical_flux == UPWIND && span.least * span.most >= 0)
-        *out = sign * upwind;
-    else /* also where waves run both ways, since upwinding would there keep a false shock */
-        *out = mean - sign * larger(speed * fabs(b - a), fabs(to - from)) / 2;
-    return speed;
+    const double speed = larger(span.most, -span.least);
+    const double damping = DAMPS[w->numerical_flux] * larger(speed * fabs(b - a), fabs(to - from));
+    const double mixed = (from + to - sign * damping) / 2;
+    *out = span.least * span.most >= PICKS_FROM[w->numerical_flux] ? sign * span.extreme : mixed;
+    return quickly && !(product + 0 * product >= 0) ? -1 : speed;
 }
 
 /* Whether f'·n both rises and falls between two states, so that waves there may be compound. */
 static int has_inflection(const Work *w, Point p, double low, double high)
 {
     int32_t k = knots_below(w, low), end = knots_below(w, high);
-    if (k == end) return 0;
     double s = slope_along(w, p, low), rise = 0, fall = 0;
     for (; k <= end; k++) {
         const double next = k < end ? slope_at_knot(w, p, k) : slope_along(w, p, high);
@@ -125,7 +124,9 @@ static int has_inflection(const Work *w, Point p, double low, double high)
 
 #else
 
-INLINE double riemann(const Work *w, Point p, const double *left, const double *right, double *out)
+/* Rusanov's. */
+INLINE double riemann(const Work *w, Point p, const double *left, const double *right, int quickly,
+                      double *out)
 {
     double from[COMPONENTS], to[COMPONENTS], a, b;
     normal_flux(p, left, from), normal_flux(p, right, to);
@@ -135,8 +136,7 @@ INLINE double riemann(const Work *w, Point p, const double *left, const double *
     p.u = left, wave_speed(p, &a);
     p.u = right, wave_speed(p, &b);
     const double speed = length * (larger(fabs(a), fabs(b)) + 0 * a); /* a NaN must show */
-    const double damping = w->numerical_flux == CENTRAL ? 0 : speed;
-    EACH (c, COMPONENTS) out[c] = (from[c] + to[c] - damping * (right[c] - left[c])) / 2;
+    EACH (c, COMPONENTS) out[c] = (from[c] + to[c] - speed * (right[c] - left[c])) / 2;
     return speed;
 }
 
@@ -158,7 +158,7 @@ static double boundary_flux(const Work *w, Point p, int64_t edge, int g, const d
     const double unit[2] = {p.n[0] / length, p.n[1] / length};
     boundary_state(kind, (Point){inside, unit, p.x, p.constants, p.t}, beyond);
 #endif
-    const double speed = riemann(w, p, inside, beyond, out);
+    const double speed = riemann(w, p, inside, beyond, 0, out);
     if (kind == WALL)
         EACH (c, COMPONENTS) out[c] = 0;
     return speed;
