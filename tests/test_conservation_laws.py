@@ -52,7 +52,7 @@ def unclipped_range(law):
     return values.min(), values.max()
 
 
-@pytest.mark.parametrize("degree", [0, 1, 2])
+@pytest.mark.parametrize("degree", [1, *long(0, 2)])
 @pytest.mark.parametrize("flux", ["godunov", *long("rusanov", "upwind")])
 def test_burgers_shock_moves_at_the_rankine_hugoniot_speed(degree, flux, figure):
     law = strip(BURGERS, "where(x < -0.5, 2, -0.5)", 6, degree=degree, numerical_flux=flux)
@@ -64,7 +64,7 @@ def test_burgers_shock_moves_at_the_rankine_hugoniot_speed(degree, flux, figure)
     assert speed == pytest.approx(0.75, rel=0.005)
 
 
-@pytest.mark.parametrize("degree", [0, 1, 2])
+@pytest.mark.parametrize("degree", [0, 1, *long(2)])
 @pytest.mark.parametrize("flux", MONOTONE)
 def test_the_transonic_fan_opens(degree, flux, figure):
     errors = riemann_errors(BURGERS, -1, 1, 0.5, degree=degree, numerical_flux=flux)
@@ -79,8 +79,8 @@ def test_the_transonic_fan_opens(degree, flux, figure):
     [
         ("u*(1 - u)", 1, 0.1, 0.7),
         (BUCKLEY, 1, 0, 0.4),
-        (BUCKLEY, -3, 3, 0.3),
         *long(
+            (BUCKLEY, -3, 3, 0.3),
             ("u*(1 - u)", 0.1, 0.6, 1),
             ("(u**2 - 1)*(u**2 - 4)/4", 2, -2, 0.25),
             ("where(u < 0.5, u*(1 - u)/4, u**2/2 - u/2 + 3/16)", 1, 0, 1.5),
@@ -168,6 +168,7 @@ def test_smooth_waves_converge_at_the_degree_plus_one(degree, rng, figure):
     assert order > degree + 0.8
 
 
+@pytest.mark.long
 def test_adapting_saves_updates_and_no_accuracy(figure):
     runs = []
     for lowest in (6, 13):
@@ -196,6 +197,7 @@ def test_a_constant_stays_exact_and_a_still_field_steps_to_any_time():
         assert unclipped_range(law) == (value, value) and 0.2 < law.time < 1
 
 
+@pytest.mark.long
 def test_a_flux_may_be_ufl_of_place_time_and_constants():
     rate = fd.Constant(2.0)
     law = ConservationLaw(
@@ -214,6 +216,13 @@ def test_a_flux_may_be_ufl_of_place_time_and_constants():
     assert centre == pytest.approx(0.5 * np.array([np.cos(angle), np.sin(angle)]), abs=0.003)
     low, high = unclipped_range(law)
     assert low > -1e-12 and high < 1 + 1e-12
+
+
+def test_walls_keep_the_mass_while_the_bounds_move():
+    law = strip("u*(1 - u)", 0.3, 3, boundaries={1: "wall", 2: "wall"})
+    law.advance(6)
+    assert law.inflow == 0 and law.mass() == pytest.approx(0.3 / 8, rel=1e-14, abs=0)
+    assert law.probe([(0.3, 0.01), (0.5, 0.01)]) == pytest.approx([0, 1], abs=1e-6)
 
 
 def test_the_central_flux_follows_a_smooth_wave():
@@ -277,6 +286,7 @@ def test_the_command_line_takes_a_series_and_restarts(cli, shared_path):
         ("-cl_flux_x sqrt(u)+(u>3) -cl_initial x-0.5", "-cl_flux_x is not finite near u = -0."),
         ("-cl_flux_x sqrt(u)+(u>3) -cl_initial x>0.5", "-cl_flux_x has no finite wave speed"),
         ("-cl_flux_x sqrt(u)+(u>3) -cl_initial 2+2*x", "-cl_flux_x jumps"),
+        *long(("-cl_flux_y sqrt(abs(u)) -cl_initial x-0.3", "-cl_flux_y has no finite wave speed")),
     ],
 )
 def test_bad_input_is_named(cli, options, words):

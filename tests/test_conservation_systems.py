@@ -78,6 +78,35 @@ def test_density_and_pressure_stay_positive(sod, initial, degree):
     assert gas.masses() == pytest.approx(before + gas.inflows(), abs=1e-13 * before[3])
 
 
+@pytest.mark.parallel([2, 3])
+def test_ranks_change_no_bit(sod):
+    fields = []
+    for comm in (fd.COMM_SELF, fd.COMM_WORLD):
+        initial, sides = [1, 0, 0, "where(hypot(x, y) < 0.3, 9, 1)"], {3: sod["wall"]}
+        gas = sod["gas"](square(comm=comm), initial, sides, min_level=0, max_level=8)
+        gas.advance(0.3)
+        fields.append(gathered(gas.grid, gas.snapshot()["pressure"]))
+    assert np.array_equal(*fields)
+
+
+@pytest.mark.long
+def test_a_system_runs_as_a_plugin(cli, tmp_path, monkeypatch):
+    (tmp_path / "my_tube.py").write_text(
+        "import runpy\nfrom samoa_fd.toolkit import Plugin\n"
+        f"tube = runpy.run_path({str(CHECKOUT / 'demos' / 'sod.py')!r})['tube']\n"
+        "PLUGIN = Plugin(description='Sod.', options=[], build=lambda _: tube(max_level=6))\n"
+    )
+    (package := tmp_path / "my_tube-1.dist-info").mkdir()
+    (package / "METADATA").write_text("Name: my_tube\nVersion: 1\n")
+    (package / "entry_points.txt").write_text("[samoa_fd.plugins]\ntube = my_tube:PLUGIN\n")
+    (tmp_path / "p.csv").write_text("a,0.58,0.05\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    run = cli("-samoa_end_time 0.1 -samoa_probes p.csv", "tube")
+    run = cli(f"-samoa_restart {run.folder} -samoa_end_time 0.2", "tube")
+    assert run.probes[-1] == pytest.approx([0.2, 0.42632], rel=0.01)
+    assert b"pressure" in next(run.folder.glob("*.vtu")).read_bytes()
+
+
 def acoustics(grid, **options):
     """p_t + div v = -p, and v_t + grad p = -v."""
     arguments = {

@@ -113,4 +113,19 @@ def _checked_slopes(states: np.ndarray, flux: Curve, slope: Curve) -> np.ndarray
             failed & (abs(slopes) * width > 10 * rises.max() + noise), "has no finite wave speed"
         )
         refuse(rises > 2 * width * abs(slopes).max() + noise, "jumps, or has no finite wave speed,")
+        for axis in range(2):
+            steepest = abs(slopes[:, axis]).argmax()
+            is_pole = np.zeros(slopes.shape, bool)
+            is_pole[steepest, axis] = _grows_without_end(slope, axis, states, int(steepest))
+            refuse(is_pole, "has no finite wave speed")
     return slopes
+
+
+def _grows_without_end(slope: Curve, axis: int, states: np.ndarray, place: int) -> bool:
+    """Whether ever closer looks around one of the states find ever steeper slopes."""
+    found = []
+    for _ in range(4):
+        states = np.linspace(states[max(place - 1, 0)], states[: place + 2][-1], 256)
+        sizes = np.nan_to_num(abs(slope(states)[:, axis]), posinf=0)
+        found.append(sizes[place := int(sizes.argmax())])
+    return bool(found[3] > 2 * found[1])

@@ -179,12 +179,12 @@ class Workspace:
         """Limits a state and fills its ghosts, unless it is faulty or a trial out of bounds."""
         if (means := self.survey(state, time, self.degree > 0)) is None:
             return False
-        if knots := self.law.knots:
+        if (knots := self.law.knots) and not self.law.keeps_bounds:
+            knots.widen(*means)
+        elif knots and is_trial:
             slack = _ROUNDING * max(-knots.low, knots.high)
-            if is_trial and (means[0] < knots.low - slack or means[1] > knots.high + slack):
-                if self.law.keeps_bounds:
-                    return False
-                knots.widen(*means)
+            if means[0] < knots.low - slack or means[1] > knots.high + slack:
+                return False
         self.call("limit", state, time)
         self.share(state)
         return True

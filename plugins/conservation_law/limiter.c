@@ -64,7 +64,7 @@ INLINE double share_within(double departure, double below, double above)
 /* Where a cell is not smooth, a quadratic that leaves the range of the means around it becomes
    linear, and a linear function is scaled into that range at each corner (Kuzmin's vertex-based
    limiter). Across an inflection of a scalar's flux the cell becomes flat, since slopes there can
-   sustain a shock that breaks the entropy condition (Qiu and Shu). */
+   sustain a shock that breaks the entropy condition. */
 INLINE void limit_slopes(const Work *w, int64_t cell, int c, double *u, double t)
 {
     double below[3], above[3], jump = 0, least = 0, most = 0;
