@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from helpers import CHECKOUT
 
-from samoa_fd.plugins import adr, porous_media, shallow_water
+from samoa_fd.plugins import adr, conservation_law, porous_media, shallow_water
 from samoa_fd.run._common import COMMON_OPTIONS
 
 
@@ -14,6 +14,7 @@ def snippets(page, language="python"):
 
 
 TOPICS = "adr checkpoints estimators migration parallel porous-media shallow-water tsunamis"
+TOPICS += " conservation-laws"
 PAGES = ["README.md", *(f"docs/{topic}.md" for topic in TOPICS.split())]
 
 
@@ -38,9 +39,20 @@ def test_the_adr_pages_command_meets_its_tolerance(cli):
     assert 0 < summary["estimate_space"] <= 0.02 and not summary["warnings"]
 
 
+@pytest.mark.long
+def test_the_conservation_pages_command_keeps_the_mass_of_its_disc(cli):
+    words = shlex.split(
+        snippets("docs/conservation-laws.md", "sh")[0].replace("\\\n", "").splitlines()[0]
+    )
+    summary = cli(shlex.join(words[2:]), words[1]).summary
+    assert summary["mass"]["final"] == pytest.approx(np.pi * 0.2**2, rel=1e-3)
+    assert summary["min_u"] == 0 and 0.5 < summary["max_u"] <= 1
+
+
 def test_every_option_is_in_the_manual():
     text = "".join(page.read_text() for page in (CHECKOUT / "docs").glob("*.md"))
-    options = [o for each in (adr, porous_media, shallow_water) for o in each.PLUGIN.options]
+    plugins = adr, conservation_law, porous_media, shallow_water
+    options = [o for each in plugins for o in each.PLUGIN.options]
     assert [o.name for o in (*options, *COMMON_OPTIONS) if f"-{o.name}" not in text] == []
 
 
