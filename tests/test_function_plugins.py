@@ -94,7 +94,7 @@ def test_the_users_levels_win(text, levels):
 
 @pytest.mark.parallel([1, 2])
 def test_crossed_levels_and_blow_ups_are_errors_on_all_ranks():
-    with pytest.raises(InputError, match="-samoa_min_level"):
+    with pytest.raises(InputError, match="-samoa_max_level"):
         Growth("-samoa_min_level 3 -samoa_max_level 2")
     growth = Growth("-samoa_max_level 2")
     growth.solve = lambda: growth.fields["u"].dat.data.fill(

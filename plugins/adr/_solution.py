@@ -111,9 +111,8 @@ class Solution(Simulation):
         return numbering_of(self.grid).values_in(space, self._coefficients, cells, weights)
 
     def snapshot(self) -> Mapping[str, np.ndarray]:
-        cells = np.arange(len(self._coefficients))
-        corners = [self.values_at(cells, cells, np.tile(w, (len(cells), 1))) for w in np.eye(3)]
-        return {"u": np.transpose(corners), "indicator": np.sqrt(self._squares)[:, None]}
+        u = numbering_of(self.grid).at_corners(self.u.function_space(), self._coefficients)
+        return {"u": u, "indicator": np.sqrt(self._squares)[:, None]}
 
     def summary(self) -> dict[str, Any]:
         unknowns = self.columns.index("unknowns")

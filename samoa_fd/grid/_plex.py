@@ -220,6 +220,11 @@ class Numbering:
         table = space.finat_element.fiat_equivalent.tabulate(0, points)[0, 0]
         return np.einsum("nc,cn->c", table, coefficients[cells])
 
+    def at_corners(self, space: Any, coefficients: np.ndarray) -> np.ndarray:
+        """The same at each cell's corners, as (cells, 3)."""
+        weights = (np.tile(corner, (len(coefficients), 1)) for corner in np.eye(3))
+        return np.transpose([self.values_in(space, coefficients, slice(None), w) for w in weights])
+
     def set_coefficients(self, function: fd.Function | fd.Cofunction, values: np.ndarray) -> None:
         if _is_real(function):
             firsts = self.forest.team.comm.allgather(values[:1])

@@ -13,8 +13,8 @@ import numpy as np
 from samoa_fd._checks import within
 from samoa_fd._errors import InputError, SimulationError
 from samoa_fd.estimators._marking import threshold
-from samoa_fd.forest._forest import level_for
 from samoa_fd.grid._elements import describe_space, space_on
+from samoa_fd.grid._levels import first_look, level_range
 from samoa_fd.grid._sierpinski import (
     SierpinskiGrid,
     forest_of,
@@ -28,8 +28,7 @@ from samoa_fd.run._common import root_grid
 from samoa_fd.run._options import Settings
 from samoa_fd.run._simulation import Simulation, State
 
-# Cells of uniform grids: at the default least level, where the first search starts, at the finest.
-_COARSEST_CELLS, _FIRST_CELLS, _FINEST_CELLS = 2**7, 2**11, 2**15
+_FINEST_CELLS = 2**15  # of a uniform grid at the default highest level
 _COARSEN = 0.25  # of the tolerance
 _SLIVER = 1e-9  # of a step: no shorter one is left before a stop
 
@@ -128,17 +127,14 @@ class FunctionSimulation(Simulation):
 
     def probe(self, points: Any) -> np.ndarray:
         # Done here since it is collective, and ranks without points do not call `values_at`.
-        degree = next(iter(self.fields.values())).ufl_element().embedded_superdegree
-        function = self._discontinuous(self._main(), degree)
-        self._probed = function.function_space(), self._numbering.coefficients(function)
+        self._probed = self._by_cell(self._main(), next(iter(self.fields.values())))
         return super().probe(points)
 
     def snapshot(self) -> Mapping[str, np.ndarray]:
         arrays: dict[str, np.ndarray] = {}
         for name, part in self._parts(self.fields).items():
-            degree = min(part.ufl_element().embedded_superdegree, 1)
             indices = list(np.ndindex(part.ufl_shape))
-            values = [self._at_corners(part[i] if i else part, degree) for i in indices]
+            values = [self._shown(part[i] if i else part, part) for i in indices]
             if part.ufl_shape == (2,) and arrays:
                 arrays[name] = np.stack(values, axis=-1)
             else:  # pictures need the main field as a scalar
@@ -164,24 +160,22 @@ class FunctionSimulation(Simulation):
 
     def _choose_levels(self, lowest: int | None, highest: int | None) -> None:
         """What the user gives wins over what the plugin does, and that over the defaults."""
-        settings, forest = self.settings, forest_of(self.grid)
+        settings = self.settings
         low, high = settings["samoa_min_level"], settings["samoa_max_level"]
-        if low is not None and high is not None and low > high:
-            raise settings.error("samoa_min_level", f"it must be at most -samoa_max_level, {high}")
-        if high is None and low is not None and not self.adapt_every:
-            high = low
-        elif high is None:
-            high = max(low or 0, level_for(forest, _FINEST_CELLS) if highest is None else highest)
-        if low is None:
-            low = level_for(forest, _COARSEST_CELLS) if lowest is None else lowest
-            low = min(low, high) if self.adapt_every else high
+        if high is None and highest is not None and (self.adapt_every or low is None):
+            high = max(low or 0, highest)
+        if low is None and lowest is not None and (self.adapt_every or high is None):
+            low = lowest if high is None else min(lowest, high)
+        with settings.naming("samoa_"):
+            adapts = bool(self.adapt_every)
+            low, high = level_range(forest_of(self.grid), low, high, _FINEST_CELLS, adapts)
         self.min_level = settings["samoa_min_level"] = low
         self.max_level = settings["samoa_max_level"] = high
 
     def _fit_to_start(self) -> None:
         """From a grid that is fine enough to see the data: coarsens, and then only refines."""
-        first = level_for(forest_of(self.grid), _FIRST_CELLS)
-        self._start_on(self.grid.refined(min(max(first, self.min_level), self.max_level)))
+        first = first_look(forest_of(self.grid), (self.min_level, self.max_level))
+        self._start_on(with_forest(self.grid, first))
         for coarsen in [_COARSEN] * (self.max_level - self.min_level):
             if (grid := self._adapted(coarsen)) is self.grid:
                 return
@@ -225,16 +219,15 @@ class FunctionSimulation(Simulation):
         part = next(iter(self.fields.values())).subfunctions[0]
         return part[(0,) * len(part.ufl_shape)] if part.ufl_shape else part
 
-    def _discontinuous(self, scalar: Any, degree: int) -> fd.Function:
-        return fd.Function(fd.FunctionSpace(self.grid.mesh, "DG", degree)).interpolate(scalar)
+    def _by_cell(self, scalar: Any, field: fd.Function) -> tuple[Any, np.ndarray]:
+        """A component of a field of any element, as a discontinuous space and coefficients."""
+        space = fd.FunctionSpace(self.grid.mesh, "DG", field.ufl_element().embedded_superdegree)
+        return space, self._numbering.coefficients(fd.Function(space).interpolate(scalar))
 
-    def _at_corners(self, scalar: Any, degree: int) -> np.ndarray:
+    def _shown(self, scalar: Any, field: fd.Function) -> np.ndarray:
         """(cells, 3), or (cells, 1) at degree 0."""
-        variant = {"variant": "equispaced"} if degree else {}
-        space = fd.FunctionSpace(self.grid.mesh, "DG", degree, **variant)
-        values = self._numbering.coefficients(fd.Function(space).interpolate(scalar))
-        order = forest_of(self.grid).corners_by_age().argsort(axis=1)
-        return np.take_along_axis(values, order, axis=1) if degree else values
+        space, values = self._by_cell(scalar, field)
+        return values if values.shape[1] == 1 else self._numbering.at_corners(space, values)
 
     def _spaces(self) -> str:
         parts = self._parts(self.fields).items()
