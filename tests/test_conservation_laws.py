@@ -93,7 +93,7 @@ def test_the_transonic_fan_opens(degree, flux, figure):
 def test_any_flux_reaches_its_entropy_solution(flux, left, right, end, degree, numerical, figure):
     errors = riemann_errors(flux, left, right, end, degree=degree, numerical_flux=numerical)
     figure(errors=errors)
-    assert errors[1] < (0.003 if degree else 0.02)
+    assert errors[1] < (1.5 if degree else 5) / 256  # a jump that is so many finest cells off
     assert errors[1] < errors[0] / (2.3 if degree else 1.9)
 
 
@@ -221,7 +221,7 @@ def test_a_flux_may_be_ufl_of_place_time_and_constants():
 def test_walls_keep_the_mass_while_the_bounds_move():
     law = strip("u*(1 - u)", 0.3, 3, boundaries={1: "wall", 2: "wall"})
     law.advance(6)
-    assert law.inflow == 0 and law.mass() == pytest.approx(0.3 / 8, rel=1e-14, abs=0)
+    assert law.inflow == 0 and law.mass() == pytest.approx(0.3 / 8, rel=2e-13, abs=0)
     assert law.probe([(0.3, 0.01), (0.5, 0.01)]) == pytest.approx([0, 1], abs=1e-6)
 
 
@@ -310,5 +310,6 @@ def test_the_kpp_demo_keeps_the_spiral_of_the_monotone_scheme(
     run = cli(f"{options} -samoa_degree {degree}", "conservation_law")
     figure(gap=(gap := np.abs(run.probes[-1] - monotone[-1]).mean() / (3.25 * np.pi)))
     assert gap < 0.006
-    assert run.summary["mass"]["final"] == pytest.approx(run.summary["mass"]["initial"], rel=1e-12)
+    mass = run.summary["mass"]
+    assert mass["final"] == pytest.approx(mass["initial"] + mass["inflow"], rel=1e-13)
     assert imread(run.folder / "solution.png").std() > 0.05

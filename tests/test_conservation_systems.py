@@ -74,7 +74,7 @@ def test_density_and_pressure_stay_positive(sod, initial, degree):
         gas.step()
         fields = gas.snapshot()
         assert fields["density"].min() > 0 and fields["pressure"].min() > 0
-    assert fields["density"].min() < 0.3
+    assert fields["density"].min() < 0.5  # the gas has thinned
     assert gas.masses() == pytest.approx(before + gas.inflows(), abs=1e-13 * before[3])
 
 

@@ -52,7 +52,8 @@ class Boundaries:
         count = len(forest.boundary_edges)
         self.kinds, self.changes = np.zeros(count, np.int32), np.zeros(count, np.uint8)
         self.states = np.zeros((count, degree + 1, components))
-        self._team, self._time = forest.team, None
+        self._team = forest.team
+        self._time: float | None = None
         self._given: list[tuple[Side, np.ndarray, np.ndarray]] = []
         numbers = self._side_of[forest.edge_root[forest.boundary_edges]]
         for number, side in enumerate(self._sides):
