@@ -27,6 +27,7 @@ from samoa_fd.io._properties import Blocks, Layout, read_blocks
 from samoa_fd.io._records import Record
 from samoa_fd.io._regions import Region, read_regions
 from samoa_fd.io._wells import Well, read_wells
+from samoa_fd.migration._transfer import migrate_coefficients
 from samoa_fd.run._common import read_field, root_grid
 from samoa_fd.run._functions import FunctionSimulation
 from samoa_fd.run._options import (
@@ -86,6 +87,7 @@ __all__ = [
     "function_on",
     "integer",
     "level_for",
+    "migrate_coefficients",
     "number",
     "numbering_of",
     "one_of",

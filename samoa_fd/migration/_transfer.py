@@ -10,6 +10,7 @@ import firedrake as fd
 import numpy as np
 from ufl.algorithms import estimate_total_polynomial_degree
 
+from samoa_fd._checks import one_of
 from samoa_fd.forest._overlap import Overlap
 from samoa_fd.grid._plex import numbering_on
 from samoa_fd.migration import _cellwise
@@ -52,6 +53,18 @@ class Transfer:
             for mesh in (self.old_mesh, self.new_mesh)
         )
         return self.apply(_cellwise.projected, old.interpolate(expression), new)
+
+
+def migrate_coefficients(
+    overlap: Overlap, element: Any, values: np.ndarray, method: str = "mass"
+) -> np.ndarray:
+    """A Lagrange element's coefficients (cells, nodes, ...) on the new cells, without a mesh.
+
+    `mass` is the L² projection on each cell alone, and `interpolate` the interpolant.
+    """
+    rules: dict[str, Rule] = {"mass": _cellwise.projected, "interpolate": _cellwise.interpolated}
+    result = rules[one_of("method", method, rules)](overlap, basis_of(element), by_component(values))
+    return result.reshape(len(result), *values.shape[1:])
 
 
 def by_component(values: np.ndarray) -> np.ndarray:
