@@ -31,7 +31,9 @@ _OPTIONS = (
     Option("wave_initial", field, "Field: u at the start", "0"),
     Option("wave_initial_rate", field, "Field: u_t at the start", "0", "u/s"),
     Option("wave_source", field, "Field f", unit="rho u/s^2"),
-    Option("wave_bc_<id>", _boundary, "fixed, free, absorbing, or u as a field or a series", "free"),
+    Option(
+        "wave_bc_<id>", _boundary, "fixed, free, absorbing, or u as a field or a series", "free"
+    ),
     Option("wave_scheme", _scheme, "leapfrog, stormer_verlet or crank_nicolson", "leapfrog"),
     Option(
         "wave_cfl",
@@ -80,4 +82,10 @@ PLUGIN = Plugin(
     options=_OPTIONS,
     build=_build,
     parallel=True,
+    example=(
+        "-samoa_box 0,1,0,1 -samoa_max_level 11 -samoa_end_time 0.6 -wave_speed 1+x/2 "
+        "-wave_initial exp(-100*((x-0.4)**2+(y-0.45)**2)) -wave_bc_1 absorbing -wave_bc_3 fixed"
+    ),
+    rank_tolerance=1e-10,
+    conserved={"mass": 1e-10, "energy": 1e-10},
 )

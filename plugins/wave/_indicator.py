@@ -73,7 +73,7 @@ def _errors(space: Space, coefficients: np.ndarray) -> np.ndarray:
     """
     degree, (ax, ay), (bx, by) = space.element.degree, *space.axes.transpose(1, 2, 0)
     along_x, along_y = np.array([[by, -ay], [-bx, ax]]) / (ax * by - ay * bx)
-    reference, corners = space.element.highest @ coefficients.T, slice(3)
+    reference = space.element.highest @ coefficients.T
     spread, squares = np.ones(coefficients.shape), np.zeros(len(coefficients))
     counts = space.summed(spread)
     for times_y in range(degree + 1):
@@ -81,6 +81,6 @@ def _errors(space: Space, coefficients: np.ndarray) -> np.ndarray:
         for first, second in [along_x] * (degree - times_y) + [along_y] * times_y:
             derivative = first * derivative[:-1] + second * derivative[1:]
         spread[:] = derivative.T
-        gaps = (space.by_cell(space.summed(spread) / counts) - spread)[:, corners]
+        gaps = (space.by_cell(space.summed(spread) / counts) - spread)[:, :3]  # at the corners
         squares += math.comb(degree, times_y) * np.einsum("ck,ck->c", gaps, gaps)
     return np.sqrt(squares * space.areas**degree)

@@ -25,6 +25,7 @@ from samoa_fd.toolkit import (
     level_for,
     numbering_of,
     one_of,
+    require_memory,
     whole,
     with_forest,
     within,
@@ -41,6 +42,7 @@ from ._system import System
 from ._transfer import projected, restore_integral
 
 _FORMAT = 1  # of the state in checkpoints
+_ARRAYS = ("u", "rate", "acceleration", "u_before", "rate_before")
 _CHANGES = ("migration", "absorbed", "source", "boundary")
 _SPELLINGS = {
     "cn": "crank_nicolson",
@@ -213,7 +215,10 @@ class Wave(Simulation):
         return Picture("u", u, limits=(-most, most) if most else None, colours="RdBu_r")
 
     def summary(self) -> dict[str, Any]:
-        return {"energy": self.energy, "time_step": self.time_step}
+        energy = self.energy
+        energy["inflow"] = sum(energy[name] for name in _CHANGES)
+        energy["scale"] = float(self.history[:, 1].max())
+        return {"energy": energy, "time_step": self.time_step}
 
     def records(self) -> Mapping[str, Record]:
         panels = {"energy": ["energy"], "its changes": _CHANGES, "cells": ["cells"]}
@@ -222,14 +227,14 @@ class Wave(Simulation):
 
     def export_state(self) -> State:
         motion, (began, *before) = self._motion, self._before
-        names = ("u", "rate", "acceleration", "u_before", "rate_before")
-        vectors = zip(names, (motion.u, motion.v, motion.a, *before), strict=True)
+        vectors = zip(_ARRAYS, (motion.u, motion.v, motion.a, *before), strict=True)
         scalars = {
             "format": _FORMAT,
             "kind": self._kind(),
             "times": [began, motion.time, self._origin, self._count, self.time_step],
             "totals": [self._totals_before, self._totals],
             "changes": self._changes.tolist(),
+            "cfl": self.cfl,
             "peaks": dict(self._indicator.peaks),
         }
         return State({name: self._system.space.by_cell(each) for name, each in vectors}, scalars)
@@ -240,15 +245,18 @@ class Wave(Simulation):
             raise InputError(f"it holds {kind}, not {self._kind()}; keep the degree and the scheme")
         if scalars["format"] > _FORMAT:
             raise InputError("a later version of samoa-fd wrote it; restart with that")
-        system, (began, time, origin, count, size) = self._system_on(forest_of(grid)), scalars["times"]
-        names = ("u", "rate", "acceleration", "u_before", "rate_before")
-        u, v, a, *before = (system.space.joined(state.arrays[name]) for name in names)
+        system, (began, time, origin, count, size) = (
+            self._system_on(forest_of(grid)),
+            scalars["times"],
+        )
+        u, v, a, *before = (system.space.joined(state.arrays[name]) for name in _ARRAYS)
         newmark = Newmark(system, self._beta, size)
         self.grid, self._changes = grid, np.array(scalars["changes"])
         self._hold(newmark, newmark.motion(time, u, v, a, system.load(time), system.stiffness(u)))
         self._before, self._origin, self._count = (began, before[0], before[1]), origin, count
         self._totals_before, self._totals = scalars["totals"]
         self._indicator.peaks = dict(scalars["peaks"])
+        self.cfl = self._cfl or scalars["cfl"]
         if (wanted := self._step_on(system)) < size:  # a restart's options ask for shorter steps
             newmark, energy = Newmark(system, self._beta, wanted), self._motion.energy
             self._hold(newmark, newmark.start(time, u, v))
@@ -265,7 +273,8 @@ class Wave(Simulation):
         return self._newmark.system
 
     def _kind(self) -> str:
-        return f"a wave of degree {self.degree} by {'an im' if self._beta else 'an ex'}plicit scheme"
+        scheme = self.scheme if self._beta else "an explicit scheme"
+        return f"a wave of degree {self.degree} by {scheme}"
 
     def _take_step_limits(self, fixed: float | None, most: float | None, cfl: float | None) -> None:
         if fixed is not None and cfl is not None:
@@ -309,11 +318,7 @@ class Wave(Simulation):
 
     def _require_memory(self, cells: float) -> None:
         entries = math.comb(self.degree + 2, 2) ** 2
-        if cells * entries * _BYTES_PER_ENTRY > self._team.memory:
-            raise InputError(
-                f"a grid of {cells:.3g} cells does not fit the memory; lower `min_level` or "
-                "`max_level`"
-            )
+        require_memory(self._team, round(cells), entries * _BYTES_PER_ENTRY)
 
     def _fit_grid(self, adapt_every: int | None) -> None:
         adapts = adapt_every != 0 and self.min_level < self.max_level

@@ -114,7 +114,7 @@ class Newmark:
         return [-absorbed, *others]
 
     def totals(self, old: Motion, new: Motion, inflow: float, momentum: float) -> list[float]:
-        """The integrals of rho (u - initial u) and rho v after a step, by the outer forces alone."""
+        """The integrals of rho (u - initial u) and rho v after a step, from outer forces alone."""
         dt, impulse = self.size, self.size * (old.force + new.force) / 2
         lag = (self.beta - 0.25) * dt**2 * (new.force - old.force)
         return [inflow + dt * (momentum + impulse / 2) + lag, momentum + impulse]

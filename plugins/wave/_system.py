@@ -50,7 +50,9 @@ class System:
         (ax, ay), (bx, by) = axes.transpose(1, 2, 0)
         mixed = -(ax * bx + ay * by)
         metric = np.column_stack([bx**2 + by**2, mixed, mixed, ax**2 + ay**2])
-        factors = self._moduli[:, :, None] * (metric / (2 * self.space.areas[:, None]) ** 2)[:, None]
+        factors = (
+            self._moduli[:, :, None] * (metric / (2 * self.space.areas[:, None]) ** 2)[:, None]
+        )
         return np.tensordot(factors, products.reshape(len(products), 4, *products.shape[3:]))
 
     def _absorption(self) -> tuple[np.ndarray, np.ndarray]:

@@ -20,7 +20,9 @@ def projected(old: System, new: System, vectors: list[np.ndarray]) -> list[np.nd
     results = [space.joined(each) for each in np.moveaxis(nodal, -1, 0)]
     if overlap.coarsens:
         lost = migrate_coefficients(overlap, space.element.ufl, values, "mass") - nodal
-        for result, moments in zip(results, np.moveaxis(new.mass_blocks @ lost, -1, 0), strict=True):
+        for result, moments in zip(
+            results, np.moveaxis(new.mass_blocks @ lost, -1, 0), strict=True
+        ):
             result += new.inverse_mass(space.summed(moments))
     return results
 

@@ -63,7 +63,9 @@ def migrate_coefficients(
     `mass` is the L² projection on each cell alone, and `interpolate` the interpolant.
     """
     rules: dict[str, Rule] = {"mass": _cellwise.projected, "interpolate": _cellwise.interpolated}
-    result = rules[one_of("method", method, rules)](overlap, basis_of(element), by_component(values))
+    result = rules[one_of("method", method, rules)](
+        overlap, basis_of(element), by_component(values)
+    )
     return result.reshape(len(result), *values.shape[1:])
 
 
