@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from helpers import CHECKOUT
 
-from samoa_fd.plugins import adr, conservation_law, porous_media, shallow_water
+from samoa_fd.plugins import adr, conservation_law, porous_media, shallow_water, wave
 from samoa_fd.run._common import COMMON_OPTIONS
 
 
@@ -14,7 +14,7 @@ def snippets(page, language="python"):
 
 
 TOPICS = "adr checkpoints estimators migration parallel porous-media shallow-water tsunamis"
-TOPICS += " conservation-laws"
+TOPICS += " conservation-laws wave"
 PAGES = ["README.md", *(f"docs/{topic}.md" for topic in TOPICS.split())]
 
 
@@ -51,7 +51,7 @@ def test_the_conservation_pages_command_keeps_the_mass_of_its_disc(cli):
 
 def test_every_option_is_in_the_manual():
     text = "".join(page.read_text() for page in (CHECKOUT / "docs").glob("*.md"))
-    plugins = adr, conservation_law, porous_media, shallow_water
+    plugins = adr, conservation_law, porous_media, shallow_water, wave
     options = [o for each in plugins for o in each.PLUGIN.options]
     assert [o.name for o in (*options, *COMMON_OPTIONS) if f"-{o.name}" not in text] == []
 

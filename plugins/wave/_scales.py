@@ -17,7 +17,7 @@ SCOUTING_CELLS = 2**16  # on which the initial state is first seen
 _FEWEST_CELLS, _FORCED_CELLS, _MOST_CELLS = 2**14, 2**17, 2**19  # bounds of the finest
 
 CFL = 0.9
-_LEAST_CFL = 0.1
+_LEAST_CFL = 0.02
 _RADIANS_PER_CELL = 0.06  # of the wave, at degree 1
 _FEWEST_STEPS, _FORCED_STEPS, _MOST_STEPS = 8, 24, 200  # between adaptations
 
