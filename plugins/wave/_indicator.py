@@ -71,7 +71,8 @@ def _errors(space: Space, coefficients: np.ndarray) -> np.ndarray:
     The highest derivatives are constant on a cell. They differ from their means at its corners by
     its size times the next derivatives, which the element lacks.
     """
-    degree, (ax, ay), (bx, by) = space.element.degree, *space.axes.transpose(1, 2, 0)
+    degree = space.element.degree
+    (ax, ay), (bx, by) = space.axes.transpose(1, 2, 0)
     along_x, along_y = np.array([[by, -ay], [-bx, ax]]) / (ax * by - ay * bx)
     reference = space.element.highest @ coefficients.T
     spread, squares = np.ones(coefficients.shape), np.zeros(len(coefficients))

@@ -72,6 +72,10 @@ class Wave(Simulation):
     """
 
     columns = ("time", "energy", *_CHANGES, "cells")  # of `history`
+    _motion: Motion  # at the end of the last step
+    _before: tuple[float, np.ndarray, np.ndarray]  # the time, u and v at its start
+    _origin: float  # the time since which the steps have had their present size
+    _count: int  # of those steps
 
     def __init__(
         self,
