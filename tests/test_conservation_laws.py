@@ -77,9 +77,9 @@ def test_the_transonic_fan_opens(degree, flux, figure):
 @pytest.mark.parametrize(
     ("flux", "left", "right", "end"),
     [
-        ("u*(1 - u)", 1, 0.1, 0.7),
         (BUCKLEY, 1, 0, 0.4),
         *long(
+            ("u*(1 - u)", 1, 0.1, 0.7),
             (BUCKLEY, -3, 3, 0.3),
             ("u*(1 - u)", 0.1, 0.6, 1),
             ("(u**2 - 1)*(u**2 - 4)/4", 2, -2, 0.25),
@@ -147,6 +147,7 @@ def test_mass_and_bounds_survive_steps_and_any_migration(degree, flux, rng, figu
     assert fd.assemble(law.solution() * fd.dx) == pytest.approx(law.mass(), rel=1e-12)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("degree", [0, 1, 2])
 def test_smooth_waves_converge_at_the_degree_plus_one(degree, rng, figure):
     points, errors = rng.uniform(0, 1, (4000, 2)), []
@@ -218,6 +219,7 @@ def test_a_flux_may_be_ufl_of_place_time_and_constants():
     assert low > -1e-12 and high < 1 + 1e-12
 
 
+@pytest.mark.long
 def test_walls_keep_the_mass_while_the_bounds_move():
     law = strip("u*(1 - u)", 0.3, 3, boundaries={1: "wall", 2: "wall"})
     law.advance(6)
@@ -232,7 +234,7 @@ def test_the_central_flux_follows_a_smooth_wave():
 
 
 @pytest.mark.parallel([1, 2, 3])
-@pytest.mark.parametrize("degree", [0, 1, 2])
+@pytest.mark.parametrize("degree", [*long(0, 1), 2])
 def test_ranks_and_a_restart_change_no_bit(degree, shared_path):
     def build(comm):
         return ConservationLaw(

@@ -20,7 +20,7 @@ def test_the_exact_solution_has_the_known_plateaus(sod):
     assert density == pytest.approx([1, 0.42632, 0.26557, 0.125], abs=1e-5)
 
 
-@pytest.mark.parametrize("levels", [(4, 6), *long(((6, 8, 10),))])
+@pytest.mark.parametrize("levels", [(2, 4), *long(((6, 8, 10),))])
 def test_sods_tube_converges(sod, levels, tmp_path, figure):
     errors = np.array(sod["main"](tmp_path / "sod.png", levels))
     figure(errors=errors)

@@ -3,7 +3,7 @@ import shlex
 
 import numpy as np
 import pytest
-from helpers import CHECKOUT
+from helpers import CHECKOUT, long
 
 from samoa_fd.plugins import adr, conservation_law, porous_media, shallow_water
 from samoa_fd.run._common import COMMON_OPTIONS
@@ -14,12 +14,13 @@ def snippets(page, language="python"):
 
 
 TOPICS = "adr checkpoints estimators migration parallel porous-media shallow-water tsunamis"
-TOPICS += " conservation-laws"
 PAGES = ["README.md", *(f"docs/{topic}.md" for topic in TOPICS.split())]
+SCRIPTS = [code for page in PAGES for code in snippets(page)]
+SCRIPTS += long(*snippets("docs/conservation-laws.md"))
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("code", [code for page in PAGES for code in snippets(page)], ids=len)
+@pytest.mark.parametrize("code", SCRIPTS, ids=len)
 def test_scripts_pass_their_own_checks(code, shared_path, monkeypatch):
     monkeypatch.chdir(shared_path)
     assert "assert " in code

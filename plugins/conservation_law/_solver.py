@@ -17,7 +17,7 @@ from ._stepping import take_step
 from ._workspace import Law, Workspace
 
 _ADAPT_EVERY = (4, 6, 10)  # by degree: steps in which a wave crosses one ring of cells
-_FINEST_CELLS = (2**17, 2**17, 2**15)
+_FINEST_CELLS = (2**17, 2**16, 2**15)
 _VERSION = 1  # of the exported state
 
 

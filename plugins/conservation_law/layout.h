@@ -1,4 +1,4 @@
-/* The arrays that all sweeps share. Python defines DEGREE, COMPONENTS, POSITIVES, SCALAR, STEADY
+/* The arrays that the sweeps share. Python defines DEGREE, COMPONENTS, POSITIVES, SCALAR, STEADY
    (the flux has no x or t), PLACED (some function has x), SOURCE, and the tables of _tables.py. The
    user's functions follow. */
 
