@@ -22,6 +22,14 @@ def within(
     raise InputError(f"`{name}` must be a number {low}{high}, not {value!r}")
 
 
+def whole(name: str, value: Any, least: int, most: float = math.inf) -> int:
+    """`value`, if it is a whole number within the bounds; an InputError otherwise."""
+    if not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        bounds = f"{least} or more" if most == math.inf else f"from {least} to {most}"
+        raise InputError(f"{name} must be a whole number, {bounds}, not {value!r}")
+    return int(value)
+
+
 def one_of(name: str, value: Any, words: Collection[str]) -> str:
     """`value`, if it is one of the words."""
     if value not in words:

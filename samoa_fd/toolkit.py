@@ -1,6 +1,6 @@
 """What a plugin may use besides `samoa_fd` itself. docs/plugins.md shows how."""
 
-from samoa_fd._checks import one_of, within
+from samoa_fd._checks import one_of, whole, within
 from samoa_fd.estimators._substitution import from_inside
 from samoa_fd.forest._compiler import Library
 from samoa_fd.forest._exchange import Exchange
@@ -17,10 +17,9 @@ from samoa_fd.grid._sierpinski import (
     function_on,
     numbering_of,
     target_levels,
-    whole,
     with_forest,
 )
-from samoa_fd.io._faults import Subfault, fault_field
+from samoa_fd.io._faults import EARTH_RADIUS, Subfault, fault_field
 from samoa_fd.io._fields import Field, FieldLike, as_field, file_named
 from samoa_fd.io._form_data import Datum, FormData, Span, with_time
 from samoa_fd.io._geotiff import check_crs
@@ -31,7 +30,7 @@ from samoa_fd.io._records import Record
 from samoa_fd.io._regions import Region, read_regions
 from samoa_fd.io._wells import Well, read_wells
 from samoa_fd.migration._transfer import migrate_coefficients
-from samoa_fd.run._common import read_field, root_grid
+from samoa_fd.run._common import read_field, read_sides, root_grid
 from samoa_fd.run._functions import FunctionSimulation
 from samoa_fd.run._options import (
     Option,
@@ -39,6 +38,7 @@ from samoa_fd.run._options import (
     box,
     choice,
     field,
+    field_or,
     flag,
     integer,
     number,
@@ -48,6 +48,7 @@ from samoa_fd.run._options import (
 from samoa_fd.run._simulation import Plugin, Simulation, State
 
 __all__ = [
+    "EARTH_RADIUS",
     "MAX_LEVEL",
     "Blocks",
     "Datum",
@@ -86,6 +87,7 @@ __all__ = [
     "combine",
     "fault_field",
     "field",
+    "field_or",
     "file_named",
     "first_look",
     "flag",
@@ -103,6 +105,7 @@ __all__ = [
     "read_blocks",
     "read_field",
     "read_regions",
+    "read_sides",
     "read_wells",
     "require_memory",
     "root_grid",

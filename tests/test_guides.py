@@ -24,6 +24,20 @@ def test_the_api_page_lists_every_public_name_and_no_other():
     assert listed == {name: sorted(importlib.import_module(name).__all__) for name in modules}
 
 
+def test_links_lead_to_files_and_headings():
+    def anchors(path):
+        headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+        return {re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings}
+
+    broken = []
+    for path in [CHECKOUT / "README.md", *(CHECKOUT / "docs").glob("*.md")]:
+        for file, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", path.read_text()):
+            target = path.parent / file if file else path
+            if not target.exists() or (anchor and anchor not in anchors(target)):
+                broken.append(f"{path.name}: {file}#{anchor}")
+    assert broken == []
+
+
 def test_the_tutorial_quotes_the_plugin_as_it_is():
     source = (CHECKOUT / "demos" / "allen_cahn" / "samoa_allen_cahn.py").read_text()
     source += (CHECKOUT / "demos" / "allen_cahn" / "pyproject.toml").read_text()

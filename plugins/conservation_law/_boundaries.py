@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from samoa_fd import InputError
 from samoa_fd.toolkit import Field, Forest, combine
 
 from ._tables import side_points
@@ -35,13 +33,7 @@ class Boundaries:
     def __init__(self, forest: Forest, sides: Mapping[int, Side], given: Mapping[int, Any]) -> None:
         """`given` is what the user wrote for the `sides`."""
         self._sides = list(sides.values())
-        edges = {tag: forest.roots.boundary_edges_with(tag) for tag in sides}
-        for a, b in itertools.combinations(sides, 2):
-            if np.intersect1d(edges[a], edges[b]).size and not np.array_equal(given[a], given[b]):
-                raise InputError(
-                    f"the boundary ids {a} and {b} share edges, but their conditions differ; "
-                    "give one of them only"
-                )
+        edges = forest.roots.edges_under({tag: given[tag] for tag in sides})
         self._side_of = np.full(len(forest.roots.edge_sides), -1)
         for number, tagged in enumerate(edges.values()):
             self._side_of[tagged] = number

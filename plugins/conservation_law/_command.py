@@ -18,17 +18,18 @@ def _formula(text: str, folder: Path) -> str:
     return text
 
 
-def _boundary(text: str, folder: Path) -> str | Path:
-    return text.lower() if text.lower() in WORDS else toolkit.field(text, folder)
-
-
 _OPTIONS = (
     Option(
         "cl_flux_x", _formula, "The flux along x: a formula in u, and maybe x, y, t", absent="0"
     ),
     Option("cl_flux_y", _formula, "The flux along y", absent="0"),
     Option("cl_initial", toolkit.field, "Field: u at the start", "0"),
-    Option("cl_bc_<id>", _boundary, "open, wall, or u beyond as a field or a time series", "open"),
+    Option(
+        "cl_bc_<id>",
+        toolkit.field_or(*WORDS),
+        "open, wall, or u beyond as a field or a time series",
+        "open",
+    ),
     Option(
         "cl_numerical_flux",
         toolkit.choice(*FLUXES),
@@ -47,12 +48,8 @@ def _build(settings: Settings) -> ConservationLaw:
     if settings["samoa_degree"] is None:
         settings["samoa_degree"] = 1
     initial = toolkit.read_field(settings, "cl_initial")
-    grid, boundaries = toolkit.root_grid(settings, initial.extent), {}
-    for tag, name in settings.by_id("cl_bc_").items():
-        with settings.blaming(name):
-            toolkit.forest_of(grid).roots.boundary_edges_with(tag)
-        is_word = settings[name] in WORDS
-        boundaries[tag] = settings[name] if is_word else toolkit.read_field(settings, name)
+    grid = toolkit.root_grid(settings, initial.extent)
+    boundaries = toolkit.read_sides(settings, "cl_bc_", grid, WORDS)
     with settings.naming("cl_", "samoa_"):
         law = ConservationLaw(
             grid,

@@ -19,15 +19,7 @@ from ._stepping import Stepper
 from ._workspace import Workspace
 
 _UNEVEN = 0.1  # the imbalance that is put up with while the first grid grows
-_FIRST_LOOK_CELLS = 2**16  # the initial data are searched for waves this finely
 _FORESIGHT = 2  # for regions and a moving bed, since steps lengthen as the grid coarsens
-
-
-def first_look(forest: Forest, levels: tuple[int, int]) -> Forest:
-    """A grid fine enough to show what is in the initial data."""
-    areas = np.abs(forest.roots.signed_areas)
-    fine = np.log2(areas / areas.sum() * _FIRST_LOOK_CELLS).round()[forest.root]
-    return forest.with_levels(np.clip(np.maximum(fine, forest.level), *levels).astype(np.int64))
 
 
 class Adapter:

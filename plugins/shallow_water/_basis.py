@@ -8,7 +8,6 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 
 from samoa_fd.toolkit import ModalBasis
-from samoa_fd.toolkit import combine as combine
 
 
 class Basis(ModalBasis):

@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from samoa_fd.toolkit import Field, Forest, Team, bisect
+from samoa_fd.toolkit import Field, Forest, Team, bisect, combine
 
-from ._basis import combine
 from ._layout import WEIGHT, Variant
 from ._motion import Motion
 

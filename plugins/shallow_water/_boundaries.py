@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -46,16 +45,9 @@ class Boundaries:
         ]
         self.all_walls = not (self._root_edges or self.rivers)
         self.vary = bool(self._waves or self.rivers)  # with time
-        given = [*conditions.items(), *((tag, object()) for tag in discharges)]
-        for (a, first), (b, second) in itertools.combinations(given, 2):
-            if a == b:
-                raise InputError(f"the boundary id {a} has a condition and a discharge; keep one")
-            shared = np.intersect1d(roots.edge_tags[a], roots.edge_tags[b])
-            if first != second and (roots.edge_sides[shared, 1] < 0).any():
-                raise InputError(
-                    f"the boundary ids {a} and {b} share edges, but their conditions differ; "
-                    "give one of them only"
-                )
+        if both := sorted(conditions.keys() & discharges.keys()):
+            raise InputError(f"the boundary id {both[0]} has a condition and a discharge; keep one")
+        roots.edges_under({**conditions, **{tag: object() for tag in discharges}})
 
     def attach(self, work: Workspace) -> None:
         """Finds the sides on the workspace's present grid."""

@@ -10,15 +10,11 @@ import numpy as np
 from samoa_fd import toolkit
 from samoa_fd.toolkit import Field, Option, Plugin, Settings, choice, field, number
 
-from ._earth import RADIUS, Earth
+from ._earth import Earth
 from ._model import ENGINES, FLUXES, ShallowWater
 
 _POSITIVE = number(positive=True)
 _BOUNDARY_WORDS = ("wall", "open")
-
-
-def _boundary(text: str, folder: Path) -> str | Path:
-    return text.lower() if text.lower() in _BOUNDARY_WORDS else field(text, folder)
 
 
 def _text(text: str, folder: Path) -> str:
@@ -36,7 +32,7 @@ _OPTIONS = (
     Option("sw_gravity", _POSITIVE, "Gravity", "9.81", "m/s^2"),
     Option(
         "sw_bc_<id>",
-        _boundary,
+        toolkit.field_or(*_BOUNDARY_WORDS),
         "wall, open, or the incoming surface as a field or a time series",
         "wall",
         "m",
@@ -50,7 +46,7 @@ _OPTIONS = (
     Option("sw_discharge_<id>", field, "A river's inflow, or a time series of it", unit="m^3/s"),
     Option("sw_rain", field, "Field: the rain", unit="m/s"),
     Option("sw_lonlat", toolkit.flag, "x and y are longitude and latitude in degrees", "false"),
-    Option("sw_radius", _POSITIVE, "The Earth's radius", f"{RADIUS:.0f}", "m"),
+    Option("sw_radius", _POSITIVE, "The Earth's radius", f"{toolkit.EARTH_RADIUS:.0f}", "m"),
     Option("sw_coriolis", toolkit.flag, "Add the Coriolis force", "false"),
     Option("sw_latitude", number(), "A plane's latitude, for the Coriolis force", unit="degrees"),
     Option("sw_fault", toolkit.path, "A table of subfaults, which move the bed at the start"),
@@ -91,10 +87,8 @@ def _build(settings: Settings) -> ShallowWater:
     bed = read("sw_bed")
     grid = toolkit.root_grid(settings, bed.extent)
     forest = toolkit.forest_of(grid)
-    sides, rivers = settings.by_id("sw_bc_"), settings.by_id("sw_discharge_")
-    for tag, name in (*sides.items(), *rivers.items()):
-        with settings.blaming(name):
-            forest.roots.boundary_edges_with(tag)
+    sides = toolkit.read_sides(settings, "sw_bc_", grid, _BOUNDARY_WORDS)
+    rivers = toolkit.read_sides(settings, "sw_discharge_", grid)
     with forest.team.together():
         with settings.naming("sw_"):
             earth = Earth(*(settings[f"sw_{name}"] for name in _EARTH))
@@ -112,11 +106,7 @@ def _build(settings: Settings) -> ShallowWater:
     arguments |= {
         name: read(f"sw_{name}") for name in _FIELDS if settings[f"sw_{name}"] is not None
     }
-    arguments["discharge"] = {tag: read(name) for tag, name in rivers.items()}
-    arguments["boundaries"] = {
-        tag: settings[name] if settings[name] in _BOUNDARY_WORDS else read(name)
-        for tag, name in sides.items()
-    }
+    arguments |= {"boundaries": sides, "discharge": rivers}
     with settings.naming("sw_", "samoa_"):
         water = ShallowWater(
             grid, bed=bed, regions=regions, synchronisation=settings["samoa_sync"], **arguments

@@ -13,7 +13,6 @@ from samoa_fd.toolkit import within
 
 Box = tuple[float, float, float, float]  # x0, x1, y0, y1
 
-RADIUS = 6367.5e3  # m: the mean of the polar and the equatorial one, as in GeoClaw
 _ROTATION = 7.292115e-5  # 1/s (WGS 84)
 _MOST_LATITUDE = 89.0
 

@@ -10,11 +10,10 @@ import firedrake as fd
 import numpy as np
 
 from samoa_fd import SierpinskiGrid
-from samoa_fd.toolkit import numbering_of
+from samoa_fd.toolkit import Nodal, numbering_of
 
 from . import _forms
 from ._layout import BANK, FRACTION, INFLOW, OUTSIDE_COLUMNS, PER_AREA
-from ._nodal import Nodal
 from ._workspace import Spans, Workspace
 
 Source = Callable[[Any, Any, Any, Any], Any]

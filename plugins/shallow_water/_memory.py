@@ -8,8 +8,7 @@ import mmap
 
 import numpy as np
 
-from samoa_fd import InputError
-from samoa_fd.toolkit import Team
+from samoa_fd import toolkit
 
 _BYTES_PER_CELL = (300, 700, 1200, 1900)  # by degree, with the forest, while it adapts
 _HEADROOM = 1.6  # so that a growing grid seldom needs new rows
@@ -18,14 +17,8 @@ _HUGE_PAGE = 2**21
 _OFFSETS = itertools.cycle(range(0, 4096, 320))
 
 
-def require_memory(team: Team, cells: int, degree: int, more_per_cell: int = 0) -> None:
-    """Refuses a grid that would not fit, before the system kills the process without a word."""
-    needed = cells * (_BYTES_PER_CELL[degree] + more_per_cell)
-    if needed > team.memory:
-        raise InputError(
-            f"a grid of {cells:.3g} cells needs {needed / 1e9:.3g} GB, and this run has "
-            f"{team.memory / 1e9:.3g} GB; lower the levels, or use more machines"
-        )
+def require_memory(team: toolkit.Team, cells: int, degree: int, more_per_cell: int = 0) -> None:
+    toolkit.require_memory(team, cells, _BYTES_PER_CELL[degree] + more_per_cell)
 
 
 def padded(size: int) -> int:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
@@ -15,26 +15,26 @@ from samoa_fd import InputError, SierpinskiGrid, toolkit
 from samoa_fd.toolkit import Field, FieldLike, Forest, Region, Subfault, as_field, within
 
 from . import _output
-from ._adapter import Adapter, first_look
+from ._adapter import Adapter
 from ._bed import Bed
 from ._boundaries import Boundaries
-from ._earth import RADIUS, Earth
+from ._earth import Earth
 from ._engines import Engine, FormEngine, KernelEngine, Source
 from ._hazard import Hazard, Lattice
 from ._indicator import Indicator
 from ._inflows import Rain
 from ._initial import InitialWater
 from ._layout import THIN, Variant
-from ._levels import choose_levels
 from ._local_steps import TOP_TIER, LocalStepper
+from ._memory import require_memory
 from ._motion import Motion
-from ._nodal import Nodal
 from ._regions import Regions
 from ._stepping import Stepper, rings_crossed
 from ._workspace import Workspace
 
 FLUXES, ENGINES = ("hll", "hllc", "rusanov"), ("kernel", "ufl")
 
+_FINEST_CELLS = 2**13, 2**17  # the least and the most, by default
 _ADAPT_EVERY = (5, 10, 8, 5)  # by degree: steps in which a wave crosses a little more than one cell
 # In steps of a wet cell: a step of a dry one, and a round of adaptation of either.
 _DRY_COST, _ADAPTING_COST = 0.5, (4.5, 1.0, 0.25, 0.1)
@@ -70,7 +70,7 @@ class ShallowWater(toolkit.Simulation):
         discharge: Mapping[int, FieldLike] | None = None,
         rain: FieldLike | None = None,
         lonlat: bool = False,
-        radius: float = RADIUS,
+        radius: float = toolkit.EARTH_RADIUS,
         coriolis: bool = False,
         latitude: float | None = None,
         fault: Sequence[Subfault] | str | os.PathLike[str] | None = None,
@@ -129,11 +129,13 @@ class ShallowWater(toolkit.Simulation):
         self._exact_inflow = Fraction(0)
         runup = None if runup_box is None else earth.placed_box("runup_box", runup_box, roots.box)
         self._records = _output.Records(runup, runup_depth)
-        levels = choose_levels(forest, min_level, max_level, bed, degree, bool(every))
+        most = _finest_cells(forest, bed)
+        levels = toolkit.level_range(forest, min_level, max_level, most, bool(every))
+        require_memory(forest.team, len(roots.cell_vertices) * 2 ** levels[0], degree)
         self.min_level, self.max_level = levels
         limits = Regions(regions, levels, forest, earth.lonlat)
 
-        forest = first_look(forest, levels)
+        forest = toolkit.first_look(forest, levels)
         ground = Bed(bed, bed_is_depth, Motion(lifted, forest), variant)
         datum = initial.datum(forest, ground.at_rest)
         ground.build(forest, datum, (self.min_level, limits.deepest), limits.ceiling)
@@ -141,7 +143,7 @@ class ShallowWater(toolkit.Simulation):
         self._engine: Engine = (
             KernelEngine(work, flux) if engine == "kernel" else FormEngine(work, flux, source)
         )
-        stepper = LocalStepper if local_steps else Stepper
+        stepper: Callable[..., Stepper] = LocalStepper if local_steps else Stepper
         self._stepper = stepper(work, self._engine, self._boundaries, self._rain, cfl)
         rings = rings_crossed(degree, cfl, (every or usual) * (2**TOP_TIER if local_steps else 1))
         self._indicator = Indicator(work, levels, tolerance, rings)
@@ -315,7 +317,7 @@ class ShallowWater(toolkit.Simulation):
         self._attach()
 
     def _function(self, name: str) -> fd.Function:
-        nodal, values = Nodal(self.grid, self._work.basis), _output.fields(self._work)[name]
+        nodal, values = toolkit.Nodal(self.grid, self._work.basis), _output.fields(self._work)[name]
         return nodal.write(nodal.function(2 * (values.ndim - 2), name), values)
 
     def _record(self) -> None:
@@ -344,6 +346,12 @@ class ShallowWater(toolkit.Simulation):
         self._records.attach(self._work)
         if self._rain:
             self._rain.attach(self._work)
+
+
+def _finest_cells(forest: Forest, bed: Field) -> float:
+    """Of a uniform grid at the default highest level: two for each of the bed's pixels."""
+    pixels = abs(forest.roots.signed_areas).sum() / bed.pixel_area if bed.pixel_area else np.inf
+    return float(np.clip(2 * pixels, *_FINEST_CELLS))
 
 
 def _manning_on(forest: Forest, field: Field) -> np.ndarray | None:

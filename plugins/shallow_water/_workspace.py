@@ -263,7 +263,7 @@ class Workspace:
         if not all(
             room // 6 - 64 <= size < room for size, room in zip(sizes, self._room, strict=True)
         ):
-            self._allocate(*map(padded, sizes), kept)
+            self._allocate(padded(sizes[0]), padded(sizes[1]), kept)
         self._forget_pools()
         spans = np.zeros((-(-self.cells // CHUNK), 3), np.int64)
         spans[:, 0] = np.arange(0, self.cells, CHUNK)

@@ -21,10 +21,6 @@ def _scheme(text: str, folder: Path) -> str:
         raise InputError(str(error).replace("`scheme`", "it")) from None
 
 
-def _boundary(text: str, folder: Path) -> Any:
-    return text.lower() if text.lower() in BOUNDARY_WORDS else field(text, folder)
-
-
 _OPTIONS = (
     Option("wave_speed", field, "Field c", "1", "m/s"),
     Option("wave_density", field, "Field rho", "1", "kg/m^3"),
@@ -32,7 +28,10 @@ _OPTIONS = (
     Option("wave_initial_rate", field, "Field: u_t at the start", "0", "u/s"),
     Option("wave_source", field, "Field f", unit="rho u/s^2"),
     Option(
-        "wave_bc_<id>", _boundary, "fixed, free, absorbing, or u as a field or a series", "free"
+        "wave_bc_<id>",
+        toolkit.field_or(*BOUNDARY_WORDS),
+        "fixed, free, absorbing, or u as a field or a series",
+        "free",
     ),
     Option("wave_scheme", _scheme, "leapfrog, stormer_verlet or crank_nicolson", "leapfrog"),
     Option(
@@ -53,12 +52,7 @@ def _build(settings: Settings) -> Wave:
     names = [name for name in _FIELDS if settings[f"wave_{name}"] is not None]
     given: dict[str, Any] = {name: toolkit.read_field(settings, f"wave_{name}") for name in names}
     grid = toolkit.root_grid(settings, next(filter(None, (f.extent for f in given.values())), None))
-    given["boundaries"] = {}
-    for tag, name in settings.by_id("wave_bc_").items():
-        with settings.blaming(name):
-            toolkit.forest_of(grid).roots.boundary_edges_with(tag)
-        is_word = settings[name] in BOUNDARY_WORDS
-        given["boundaries"][tag] = settings[name] if is_word else toolkit.read_field(settings, name)
+    given["boundaries"] = toolkit.read_sides(settings, "wave_bc_", grid, BOUNDARY_WORDS)
     given |= {name: settings[f"wave_{name}"] for name in _PLAIN}
     given |= {name: settings[f"samoa_{name}"] for name in _CHOSEN}
     with settings.naming("wave_", "samoa_"):

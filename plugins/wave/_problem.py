@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Mapping
 
 import numpy as np
 
-from samoa_fd import InputError
 from samoa_fd.toolkit import Field, FieldLike, Forest, as_field
 
 BOUNDARY_WORDS = ("fixed", "free", "absorbing")
@@ -33,17 +31,11 @@ class Problem:
             if each.varies_in_time:
                 raise each.error("it must not vary in time")
 
-        edges = {tag: roots.boundary_edges_with(tag) for tag in boundaries}
         kinds = {
             tag: kind.lower() if isinstance(kind, str) and kind.lower() in BOUNDARY_WORDS else kind
             for tag, kind in sorted(boundaries.items())
         }
-        for a, b in itertools.combinations(kinds, 2):
-            if kinds[a] != kinds[b] and np.isin(edges[a], edges[b]).any():
-                raise InputError(
-                    f"the boundary ids {a} and {b} share edges, but their conditions differ; "
-                    "give one of them only"
-                )
+        edges = roots.edges_under(kinds)
         absorbing = [edges[tag] for tag, kind in kinds.items() if kind == "absorbing"]
         self.absorbing = np.concatenate([np.empty(0, int), *absorbing])  # edges of the roots
         self.held = [

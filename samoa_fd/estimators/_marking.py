@@ -10,12 +10,12 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from samoa_fd._checks import whole
 from samoa_fd._errors import InputError
 from samoa_fd.estimators._checks import mesh_of
 from samoa_fd.estimators._selection import TIE, Ranking
 from samoa_fd.forest._team import team_of
 from samoa_fd.grid._plex import cell_centres, numbering_on
-from samoa_fd.grid._sierpinski import whole
 
 # What `refine_marked_elements` adds at most for a marked cell, as a rule: it cuts the cell into
 # four, and each of its neighbours into three.

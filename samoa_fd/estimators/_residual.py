@@ -11,12 +11,12 @@ from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from ufl.algorithms import estimate_total_polynomial_degree
 
+from samoa_fd._checks import whole
 from samoa_fd._errors import InputError
 from samoa_fd.estimators._strong_form import StrongForm
 from samoa_fd.estimators._substitution import is_zero
 from samoa_fd.estimators._weights import plain_weights, robust_weights
 from samoa_fd.forest._team import team_of
-from samoa_fd.grid._sierpinski import whole
 
 PARTS = ("cell", "flux_jump", "boundary", "solution_jump")
 

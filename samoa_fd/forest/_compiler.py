@@ -152,7 +152,7 @@ def _convert(declaration: _Declaration, value: Any) -> Any:
         flags = value.flags
         if kind in _ELEMENTS and value.dtype == _ELEMENTS[kind] and flags.c_contiguous:
             if flags.writeable and value.size:  # this way takes a third of the time
-                return ctypes.addressof(ctypes.c_char.from_buffer(value))
+                return ctypes.addressof(ctypes.c_char.from_buffer(value.data))
             return value.ctypes.data
     elif type(value).__name__ == kind:
         return ctypes.addressof(value)

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import hashlib
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -77,6 +79,18 @@ class Roots:
             mend = f"its ids are {', '.join(map(str, tags))}" if tags else "tag it in the mesh"
             raise InputError(f"no part of the boundary has the id {tag!r}; {mend}")
         return self.edge_tags[tag][self.edge_sides[self.edge_tags[tag], 1] < 0]
+
+    def edges_under(self, conditions: Mapping[int, Any]) -> dict[int, np.ndarray]:
+        """The boundary edges of each tag. Tags that share edges must have equal conditions."""
+        edges = {tag: self.boundary_edges_with(tag) for tag in conditions}
+        for a, b in itertools.combinations(conditions, 2):
+            overlap = np.isin(edges[a], edges[b]).any()
+            if overlap and not np.array_equal(conditions[a], conditions[b]):
+                raise InputError(
+                    f"the boundary ids {a} and {b} share edges, but their conditions differ; "
+                    "give one of them only"
+                )
+        return edges
 
     @cached_property
     def fans(self) -> tuple[np.ndarray, np.ndarray]:

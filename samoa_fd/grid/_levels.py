@@ -6,13 +6,13 @@ import math
 
 import numpy as np
 
+from samoa_fd._checks import whole
 from samoa_fd._errors import InputError
 from samoa_fd.forest._forest import MAX_LEVEL, Forest
 from samoa_fd.forest._team import Team
-from samoa_fd.grid._sierpinski import whole
 
 _COARSEST_CELLS = 2**9
-_FIRST_LOOK_CELLS = 2**16
+_FIRST_LOOK_CELLS = 2**16  # the initial data are searched this finely
 
 
 def level_range(

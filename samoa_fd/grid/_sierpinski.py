@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-import numbers
 from functools import cached_property
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 
+from samoa_fd._checks import whole
 from samoa_fd._errors import InputError
 from samoa_fd.forest import _invariants
 from samoa_fd.forest._forest import MAX_LEVEL, Forest
@@ -112,14 +112,6 @@ class SierpinskiGrid:
     def statistics(self) -> Statistics:
         """Counts of cells, edges, vertices and stacks, and of what the ranks share."""
         return count(self._forest)
-
-
-def whole(name: str, value: Any, least: int, most: float = math.inf) -> int:
-    """`value`, if it is a whole number within the bounds; an InputError otherwise."""
-    if not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
-        bounds = f"{least} or more" if most == math.inf else f"from {least} to {most}"
-        raise InputError(f"{name} must be a whole number, {bounds}, not {value!r}")
-    return int(value)
 
 
 def forest_of(grid: SierpinskiGrid) -> Forest:

@@ -27,7 +27,7 @@ from samoa_fd.io._subfaults import (
 
 __all__ = ["Subfault", "fault_field", "read_subfaults"]
 
-EARTH_RADIUS = 6367.5e3  # m, as in GeoClaw
+EARTH_RADIUS = 6367.5e3  # m: the mean of the polar and the equatorial one, as in GeoClaw
 
 # The uplift varies on the scale of the distance to the fault. These are the shares of it between
 # the nodes of the table, and between those of them at which one subfault is worked out.

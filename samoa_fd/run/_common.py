@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
 
 from firedrake import COMM_WORLD
 
@@ -114,6 +115,18 @@ def read_field(settings: Settings, name: str) -> Field:
     with team_of(COMM_WORLD).together():
         result = as_field(settings[name], settings.label(name))
     return result
+
+
+def read_sides(
+    settings: Settings, prefix: str, grid: SierpinskiGrid, words: Collection[str] = ()
+) -> dict[int, Field | str]:
+    """What the options `prefix<id>` give, by boundary id: one of the words, or a field."""
+    sides = {}
+    for tag, name in settings.by_id(prefix).items():
+        with settings.blaming(name):
+            forest_of(grid).roots.boundary_edges_with(tag)
+        sides[tag] = settings[name] if settings[name] in words else read_field(settings, name)
+    return sides
 
 
 def chosen_balancing(settings: Settings, grid: SierpinskiGrid) -> Balancing:

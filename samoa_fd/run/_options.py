@@ -129,6 +129,11 @@ def field(text: str, folder: Path) -> Any:
     return files if len(files) > 1 else files[0]
 
 
+def field_or(*words: str) -> Kind:
+    """One of some words, in any letter case, or else a field."""
+    return lambda text, folder: text.lower() if text.lower() in words else field(text, folder)
+
+
 class Settings:
     """The parsed value of every declared option."""
 
