@@ -13,7 +13,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import samoa_fd as sfd
-from samoa_fd.plugins.shallow_water import ShallowWater
+from samoa_fd.plugins.shallow_water import Region, ShallowWater
 
 DATA = sfd.data_folder()
 FOLDER = DATA / "monai_valley"
@@ -43,8 +43,9 @@ def simulate(times):
         manning=0.01,
         boundaries={1: FOLDER / "Benchmark_2_input.txt"},
         min_level=6,
-        max_level=14,
-        tolerance=3,
+        max_level=11,
+        regions=[Region(box=(4.85, 5.3, 1.65, 2.15), max_level=14)],
+        tolerance=1.5,
         runup_box=(4.9, 5.3, 1.7, 2.1),
     )
     readings = []

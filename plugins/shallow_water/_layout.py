@@ -11,7 +11,7 @@ from samoa_fd.toolkit import Library
 from ._basis import Basis, basis_of
 
 THIN = 1e-9  # m
-CHUNK = 512
+CHUNK = 256
 WEIGHT, LOW, HIGH = -3, -2, -1  # rows of `ground`; only the sphere has the first
 SURFACE, FRACTION, BANK, SLOPED, MEAN_U, MEAN_V = range(6)  # rows of `wetness`
 PER_AREA, STIFFNESS = range(2)  # rows of `shape`
@@ -19,8 +19,8 @@ WALL, OPEN, LEVEL, INCIDENT, DISCHARGE = range(5)
 KIND, STILL, STARTS_DRY, STILL_U, STILL_V, WAVE, INFLOW, OUTSIDE_COLUMNS = range(8)
 
 _SOURCES = (
-    "polynomials bed sphere geometry vertices curved limiter settle ghosts boundary fluxes faces "
-    "stage transfer indicator tiers hazard"
+    "records polynomials bed sphere geometry vertices curved limiter settle ghosts boundary "
+    "fluxes faces stage transfer indicator tiers hazard"
 )
 
 

@@ -27,7 +27,7 @@ Store = dict[str, np.ndarray]  # the arrays that settling writes
 class Report(NamedTuple):
     """What settle.c finds in a state, on all ranks."""
 
-    faults: float  # cells with a negative depth, or a value that is not finite
+    faults: float  # above 0 if a depth is negative, or a value not finite
     rate: float  # 1/s
     tiered_rate: float  # with each cell's doubled for each tier of its step
     speed: float  # m/s

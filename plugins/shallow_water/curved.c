@@ -9,7 +9,6 @@
 #define JUMP 0.2  /* of the range of the means around a cell: smooth water jumps by less */
 
 enum { POINTS = sizeof AT_POINTS / sizeof *AT_POINTS };
-typedef double Row[BLOCK];
 
 INLINE void multiply(int rows, int columns, const double *table, const double *in, int64_t stride,
                      Row *out, int64_t count)
@@ -113,7 +112,7 @@ static void bound_corners(const Work *work, int64_t first, int64_t end, const do
    limiter's slack. A smooth crest passes that range, but is told from a shock's wiggles by how
    well the cells agree at their vertices. The cells that are not spared lose their bends. */
 static void spare_smooth(const Work *work, int64_t start, int64_t count, double *state,
-                         const Curves *c, Record up[3][BLOCK], Record down[3][BLOCK], Row spared)
+                         const Curves *c, const Bounds *b, Row spared)
 {
     const Work w = *work;
     const int64_t n = w.stride;
@@ -137,8 +136,8 @@ static void spare_smooth(const Work *work, int64_t start, int64_t count, double 
                 most = larger(most, values[node][i]), least = smaller(least, values[node][i]);
             double base = q ? 0 : w.wetness[SURFACE * n + start + i];
             double slack = w.shape[SLACK * n + start + i] * (q ? sqrt(w.gravity * depth) : depth);
-            double top = larger(larger(up[0][i].of[q], up[1][i].of[q]), up[2][i].of[q]);
-            double drop = larger(larger(down[0][i].of[q], down[1][i].of[q]), down[2][i].of[q]);
+            double top = larger(larger(b->up[0][q][i], b->up[1][q][i]), b->up[2][q][i]);
+            double drop = larger(larger(b->down[0][q][i], b->down[1][q][i]), b->down[2][q][i]);
             double excess = larger(most - (top - base), -least - (drop + base));
             spared[i] =
                 smaller(excess, jump[i].of[q] - JUMP * (top + drop)) <= slack ? spared[i] : 0;

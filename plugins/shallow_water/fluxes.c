@@ -1,35 +1,56 @@
-/* The flux through one face. */
+/* The fluxes through a block of faces. */
 
-/* What an edge adds to the water and discharge of its left and right cell. */
+/* What each face adds to the water and discharge of its left and right cell. */
+typedef Row Fluxes[2][3];
+
+/* Normals from left to right, as long as their faces, and the squares of those lengths. */
 typedef struct {
-    double gain[2][3];
-} Flux;
+    Row x, y, squared;
+} Normals;
 
 /* The HLL or Rusanov flux between hydrostatic reconstructions (Audusse et al. 2004), less each
    side's own hydrostatic pressure. A side loses water in exact proportion to its own depth.
-   With CONTACT it is HLLC (Toro 2001): flow along the edge goes where the water goes. */
-INLINE Flux riemann(Trace l, Trace r, double nx, double ny, double gravity, double rusanov)
+   With CONTACT it is HLLC (Toro 2001): flow along the edge goes where the water goes.
+
+   All speeds here are times the face's length, which thus needs no root. */
+static void riemann(const Traces *l, const Traces *r, const Normals *n, int64_t count,
+                    double gravity, double rusanov, Fluxes gains)
 {
-    double hl = larger(0, l.depth - larger(0, r.bed - l.bed));
-    double hr = larger(0, r.depth - larger(0, l.bed - r.bed));
-    double ul = l.u * nx + l.v * ny, cl = sqrt(gravity * hl);
-    double ur = r.u * nx + r.v * ny, cr = sqrt(gravity * hr);
-    double rightwards = larger(0, larger(ul + cl, ur + cr));
-    double leftwards = larger(0, larger(cl - ul, cr - ur));
-    rightwards = larger(rightwards, rusanov * leftwards);
-    leftwards = larger(leftwards, rusanov * rightwards);
-    double per_span = 1 / larger(rightwards + leftwards, TINY);
-    double wl = rightwards * per_span, wr = leftwards * per_span;
-    double from_l = wl * hl * (ul + leftwards), from_r = wr * hr * (ur - rightwards);
-    double water = from_l + from_r, x = from_l * l.u + from_r * r.u,
-           y = from_l * l.v + from_r * r.v;
-    if (CONTACT) {
-        double shear = (r.v - l.v) * nx - (r.u - l.u) * ny;
-        double excess = shear * (water > 0 ? from_r : -from_l);
-        x += excess * ny, y -= excess * nx;
+    const double zero = unfolded(0), tiny = unfolded(TINY);
+    Row hl, hr, cl, cr, ul, ur, rightwards, leftwards, per_span;
+    INDEPENDENT
+    for (int64_t i = 0; i < count; i++) {
+        hl[i] = larger(zero, fabs(l->depth[i]) - larger(zero, r->bed[i] - l->bed[i]));
+        hr[i] = larger(zero, fabs(r->depth[i]) - larger(zero, l->bed[i] - r->bed[i]));
+        cl[i] = sqrt(gravity * n->squared[i] * hl[i]),
+        cr[i] = sqrt(gravity * n->squared[i] * hr[i]);
+        ul[i] = l->u[i] * n->x[i] + l->v[i] * n->y[i];
+        ur[i] = r->u[i] * n->x[i] + r->v[i] * n->y[i];
     }
-    double pressure = 0.5 * gravity * (hr - hl) * (hr + hl), pl = wr * pressure, pr = wl * pressure;
-    return (Flux){{{-water, -x - pl * nx, -y - pl * ny}, {water, x - pr * nx, y - pr * ny}}};
+    for (int64_t i = 0; i < count; i++) {
+        const double right = larger(zero, larger(ul[i] + cl[i], ur[i] + cr[i]));
+        const double left = larger(zero, larger(cl[i] - ul[i], cr[i] - ur[i]));
+        rightwards[i] = larger(right, rusanov * left);
+        leftwards[i] = larger(left, rusanov * right);
+        per_span[i] = 1 / larger(rightwards[i] + leftwards[i], tiny);
+    }
+    INDEPENDENT
+    for (int64_t i = 0; i < count; i++) {
+        const double nx = n->x[i], ny = n->y[i];
+        const double wl = rightwards[i] * per_span[i], wr = leftwards[i] * per_span[i];
+        const double from_l = wl * hl[i] * (ul[i] + leftwards[i]);
+        const double from_r = wr * hr[i] * (ur[i] - rightwards[i]), water = from_l + from_r;
+        double x = from_l * l->u[i] + from_r * r->u[i], y = from_l * l->v[i] + from_r * r->v[i];
+        if (CONTACT) {
+            double shear = (r->v[i] - l->v[i]) * nx - (r->u[i] - l->u[i]) * ny;
+            double excess = shear * (water > 0 ? from_r : -from_l) / n->squared[i];
+            x += excess * ny, y -= excess * nx;
+        }
+        const double pressure = 0.5 * gravity * (hr[i] - hl[i]) * (hr[i] + hl[i]);
+        const double pl = wr * pressure, pr = wl * pressure;
+        gains[0][0][i] = -water, gains[0][1][i] = -x - pl * nx, gains[0][2][i] = -y - pl * ny;
+        gains[1][0][i] = water, gains[1][1][i] = x - pr * nx, gains[1][2][i] = y - pr * ny;
+    }
 }
 
 #define GAUSS 0.21132486540518711775 /* (1 - 1 / sqrt 3) / 2 */
@@ -58,41 +79,41 @@ INLINE double to_point(int point, const double at[ENDS])
 #endif
 }
 
-/* The integral against a node's test function, from the values at a face's Gauss points. */
-INLINE double to_end(int end, double length, const double at[ENDS])
+/* The mean with a node's test function, from the values at a face's Gauss points. */
+INLINE double to_end(int end, const double at[ENDS])
 {
 #if DEGREE > 1
-    return length * weigh(FROM_GAUSS[end], at);
+    return weigh(FROM_GAUSS[end], at);
 #else
-    return length * (1.0 / ENDS) * to_point(end, at);
+    return (1.0 / ENDS) * to_point(end, at);
 #endif
 }
 
-INLINE Trace trace_at(int point, const Trace *ends, int64_t stride)
+/* Replaces the traces at the ends by those at the Gauss points. */
+INLINE void move_to_points(Traces at[ENDS], int64_t count)
 {
-    double depth[ENDS], bed[ENDS], u[ENDS], v[ENDS];
-    UNROLLED
-    for (int end = 0; end < ENDS; end++) {
-        const Trace *t = ends + end * stride;
-        depth[end] = t->depth, bed[end] = t->bed, u[end] = t->u, v[end] = t->v;
+    for (int q = 0; DEGREE && q < 4; q++) {
+        for (int64_t i = 0; i < count; i++) {
+            double ends[ENDS];
+            UNROLLED
+            for (int end = 0; end < ENDS; end++) ends[end] = at[end].rows[q][i];
+            UNROLLED
+            for (int point = 0; point < ENDS; point++) at[point].rows[q][i] = to_point(point, ends);
+        }
     }
-    return (Trace){fabs(to_point(point, depth)), to_point(point, bed), to_point(point, u),
-                   to_point(point, v)};
 }
 
-INLINE void store_fluxes(Record *rows, int64_t stride, double length, const Flux at[ENDS])
+/* Replaces the fluxes at the Gauss points by the gains of the ends. */
+INLINE void move_to_ends(Fluxes at[ENDS], int64_t count)
 {
-    UNROLLED
-    for (int row = 0; row < 2 * ENDS; row++) {
-        double gain[3];
-        UNROLLED
-        for (int q = 0; q < 3; q++) {
-            double values[ENDS];
+    for (int row = 0; DEGREE && row < 6; row++) {
+        const int right = row / 3, q = row % 3;
+        for (int64_t i = 0; i < count; i++) {
+            double points[ENDS];
             UNROLLED
-            for (int point = 0; point < ENDS; point++)
-                values[point] = at[point].gain[row / ENDS][q];
-            gain[q] = to_end(row % ENDS, length, values);
+            for (int point = 0; point < ENDS; point++) points[point] = at[point][right][q][i];
+            UNROLLED
+            for (int end = 0; end < ENDS; end++) at[end][right][q][i] = to_end(end, points);
         }
-        store_record(rows + row * stride, gain[0], gain[1], gain[2], gain[0]);
     }
 }

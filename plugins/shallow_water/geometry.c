@@ -36,8 +36,11 @@ void measure_sides(const Work *w, const int32_t *sides, int64_t count, double *l
 INLINE void gather_corners(const Work *w, int64_t start, int64_t count, Vector corners[3][BLOCK])
 {
     for (int64_t i = 0; i < count; i++) {
+        ONE_AT_A_TIME;
         UNROLLED
-        for (int k = 0; k < 3; k++) corners[k][i] = corner_at(w, 3 * (start + i) + k);
+        for (int k = 0; k < 3; k++)
+            *(Pair *)&corners[k][i] =
+                ((const Pair *)w->points)[w->cell_points[3 * (start + i) + k]];
     }
 }
 

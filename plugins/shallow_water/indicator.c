@@ -11,29 +11,34 @@ void survey_vertices(const Work *work, const double *state, const double *waves,
 {
     const Work w = *work;
     const int64_t n = w.stride;
-    const double none = -INFINITY, *s = w.wetness + SURFACE * n;
-    clear_vertices(&w);
-    for (int64_t start = 0; start < w.cells; start += BLOCK) {
+    const double zero = unfolded(0), none = unfolded(-INFINITY), *s = w.wetness + SURFACE * n;
+    for (int64_t start = 0, cleared = 0; start < w.cells; start += BLOCK) {
         const int64_t count = piece(start, w.cells, BLOCK);
+        Traces means;
+        Row most[4], least[3];
         Record up[BLOCK], down[BLOCK];
         int64_t damp = 0;
+        if (!DEGREE) read_node(&w, 0, start, count, &means);
+        const double *u = DEGREE ? w.wetness + MEAN_U * n + start : means.u;
+        const double *v = DEGREE ? w.wetness + MEAN_V * n + start : means.v;
         INDEPENDENT
-        for (int64_t i = 0; i < count; i++) {
-            int64_t cell = start + i;
-            double depth = state[cell], hidden = depth > film ? 0 : none,
-                   low = w.ground[LOW * n + cell];
-            double emerged = depth > film ? s[cell] < w.ground[HIGH * n + cell] : 1;
-            const Vector flow = mean_velocity(&w, cell);
-            store_record(up + i, s[cell] + hidden, flow.x + hidden, flow.y + hidden, emerged);
-            store_record(down + i, depth > THIN ? -s[cell] : -low, hidden - flow.x, hidden - flow.y,
-                         emerged);
-            damp |= (depth > 0) & (depth <= THIN);
+        for (int64_t i = 0, cell = start; i < count; i++, cell++) {
+            const double depth = state[cell], hidden = depth > film ? zero : none;
+            const double low = w.ground[LOW * n + cell], high = w.ground[HIGH * n + cell];
+            most[0][i] = s[cell] + hidden, most[1][i] = u[i] + hidden, most[2][i] = v[i] + hidden;
+            most[3][i] = (depth <= film) | (s[cell] < high) ? 1.0 : 0.0; /* has emerged */
+            least[0][i] = -(depth > THIN ? s[cell] : low);
+            least[1][i] = hidden - u[i], least[2][i] = hidden - v[i];
+            damp |= bits_of(depth > THIN ? zero : depth);
         }
         for (int64_t i = 0; damp && i < count; i++) {
             double depth = state[start + i];
             if (depth > 0 && depth <= THIN)
-                down[i].of[0] = -pool_holding(w.bed, load_ground(&w, start + i), depth).surface;
+                least[0][i] = -pool_holding(w.bed, load_ground(&w, start + i), depth).surface;
         }
+        write_rows(all_of(up), count, most[0], most[1], most[2], most[3]);
+        write_rows(all_of(down), count, least[0], least[1], least[2], least[2]);
+        cleared = clear_vertices(&w, start, start + count, cleared);
         raise_corners(&w, start, count, up, down);
     }
     for (int64_t i = 0; i < w.boundary_count; i++)
@@ -48,19 +53,22 @@ void survey_vertices(const Work *work, const double *state, const double *waves,
 void survey_cells(const Work *work, const double *state, double *activity)
 {
     const Work w = *work;
+    const double zero = unfolded(0), none = unfolded(-INFINITY);
     for (int64_t start = 0; start < w.cells; start += BLOCK) {
         const int64_t count = piece(start, w.cells, BLOCK);
-        Record up[3][BLOCK], down[3][BLOCK];
+        Bounds bounds;
         Vector corners[3][BLOCK];
-        gather_bounds(&w, start, count, up, down);
+        gather_bounds(&w, start, count, 4, &bounds);
         if (!KEEPS_NORMALS) gather_corners(&w, start, count, corners);
         INDEPENDENT
         for (int64_t i = 0; i < count; i++) {
             const double *shape = w.shape + start + i;
-            double top = -INFINITY, drop = -INFINITY, emerged = 0, speed = 0, inflow = 0;
+            double top = none, drop = none, emerged = zero, speed = zero, inflow = 0;
             UNROLLED
             for (int k = 0; k < 3; k++) {
-                const double *most = up[k][i].of, *least = down[k][i].of;
+                const Row *up = bounds.up[k], *down = bounds.down[k];
+                const double most[] = {up[0][i], up[1][i], up[2][i], up[3][i]};
+                const double least[] = {down[0][i], down[1][i], down[2][i]};
                 top = larger(top, most[0]), drop = larger(drop, least[0]);
                 emerged = larger(emerged, most[3]);
                 speed = larger(speed, larger(larger(most[1], least[1]), larger(most[2], least[2])));
@@ -71,7 +79,7 @@ void survey_cells(const Work *work, const double *state, double *activity)
                 inflow += (most[1] - least[1]) * normal.x + (most[2] - least[2]) * normal.y;
             }
             double to_height = sqrt(state[start + i] * (1 / w.gravity)),
-                   relief = larger(0, top + drop);
+                   relief = larger(zero, top + drop);
             double squeeze = 0.5 * fabs(inflow) * sqrt(shape[PER_AREA * w.stride]) * to_height;
             /* On the shore any motion counts, which refining does not lessen. */
             double head = speed * (to_height + speed * (0.5 / w.gravity));

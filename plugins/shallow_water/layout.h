@@ -6,9 +6,10 @@
    water, and the discharge along x and y. Water's mean is the depth, but its other modes are the
    surface's. A cell has as many nodes as modes, and ENDS of them on each side.
 
-   What neighbours read is held in records of four numbers instead. A sweep copies a BLOCK of them
-   side by side and then vectorises over the copy, which takes a fraction of the time of gather
-   instructions.
+   What neighbours read is held in records of four numbers instead. A sweep turns a BLOCK of them
+   into Rows and then vectorises over those, which takes a fraction of the time of gather
+   instructions. Long chains of roots and quotients are split into several loops over a block, since
+   a processor overlaps only short iterations.
 
    Sweeps go through spans of at most a CHUNK of cells, so that fluxes never leave the cache. A
    span's faces are its cells' edges, which it finds in the forest as it goes: a new grid needs no
@@ -25,12 +26,13 @@
 #define INDEPENDENT _Pragma("GCC ivdep")
 #define UNROLLED _Pragma("GCC unroll 32")
 #endif
+#define ONE_AT_A_TIME __asm__("") /* keeps a loop of look-ups from being vectorised badly */
 #define INLINE static inline __attribute__((always_inline))
 
 #define THIN 1e-9   /* m: a cell with less water keeps it, but it does not flow */
 #define TINY 1e-150 /* keeps 0 / 0 from arising */
 
-enum { ENDS = DEGREE + 1, MODES = ENDS * (ENDS + 1) / 2, BLOCK = 64, CHUNK = 512 };
+enum { ENDS = DEGREE + 1, MODES = ENDS * (ENDS + 1) / 2, BLOCK = 64, CHUNK = 256 };
 enum { RANGES = DEGREE > 1 ? 2 : 1 }; /* at a vertex: of the cells' means, and of their corners */
 enum { WEIGHT = MODES, LOW = MODES + SPHERE, HIGH }; /* rows of `ground`, after its plane */
 /* Rows of `wetness` and `shape`. Degree 0 is bound by memory, so it does without those from SLOPED
@@ -49,6 +51,8 @@ typedef struct {
 typedef struct {
     double of[4];
 } Record;
+
+typedef double Row[BLOCK] __attribute__((aligned(32)));
 
 /* Cells whose step is 2 to the power `tier` times the shortest. */
 typedef struct {
@@ -91,6 +95,13 @@ INLINE double larger(double a, double b) { return a > b ? a : b; }
 INLINE double smaller(double a, double b) { return a < b ? a : b; }
 INLINE double clamp(double a, double bound) { return larger(-bound, smaller(a, bound)); }
 
+/* Hides a constant from GCC, which would make a maximum with it into several selections. */
+INLINE double unfolded(double constant)
+{
+    volatile double hidden = constant;
+    return hidden;
+}
+
 INLINE int64_t bits_of(double value)
 {
     int64_t bits;
@@ -119,7 +130,6 @@ INLINE Record *at_vertex(const Work *w, int64_t vertex)
 
 /* Member by member, because a copy of a whole struct keeps a loop from vectorising. */
 INLINE Trace load_trace(const Trace *t) { return (Trace){fabs(t->depth), t->bed, t->u, t->v}; }
-INLINE Record load_record(const Record *r) { return (Record){{r->of[0], r->of[1], r->of[2]}}; }
 
 /* In one move: compilers split a struct's assignment in two. */
 INLINE void copy_record(void *to, const void *from)
@@ -145,9 +155,18 @@ INLINE int64_t piece(int64_t start, int64_t end, int64_t size)
     return end - start < size ? end - start : size;
 }
 
+/* Processors fetch ahead by themselves only what is read in order. */
+INLINE void prefetch(const void *start, int64_t bytes)
+{
+    for (int64_t i = 0; i < bytes; i += 64) __builtin_prefetch((const char *)start + i, 0, 2);
+}
+
 typedef struct {
     double x, y;
 } Vector;
+
+typedef double Pair
+    __attribute__((vector_size(16), aligned(8), may_alias)); /* a Vector, in one move */
 
 INLINE Vector mean_velocity(const Work *w, int64_t cell)
 {

@@ -17,15 +17,10 @@ INLINE void note_rate(double *report, double rate, Span span)
     report[TIERED_RATE] = larger(report[TIERED_RATE], rate * (1 << span.tier));
 }
 
-/* Degree 0 has nothing to limit, so a cell's means are its Trace. Returns its RATE. */
-INLINE double spread_means(const Work *w, int64_t cell, double column, double sign, double u,
-                           double v)
+/* Degree 0 has nothing to limit, so a cell's means are its Trace. */
+INLINE double rate_of_means(const Work *w, int64_t cell, double column, Vector flow)
 {
-    const int64_t n = w->stride;
-    store_trace(traces(w) + cell,
-                (Trace){sign * column, w->wetness[SURFACE * n + cell] - column, u, v});
-    double fastest = sqrt(u * u + v * v) + sqrt(w->gravity * larger(column, THIN));
-    return fastest * w->shape[STIFFNESS * n + cell];
+    return (length_of(flow) + sqrt(w->gravity * column)) * w->shape[STIFFNESS * w->stride + cell];
 }
 
 /* As if no cell were on the shore. Returns whether any is. */
@@ -35,25 +30,37 @@ static int take_means(const Work *work, Span span, double *state, double *report
     const int64_t n = w.stride;
     int64_t faults = 0, ashore = 0, rate = 0, speed = 0, energy = 0, deepest = 0,
             shallowest = INT64_MAX;
-    INDEPENDENT
-    for (int64_t cell = span.start; cell < span.end; cell++) {
-        double *wetness = w.wetness + cell, *qx = state + MODES * n + cell, *qy = qx + MODES * n;
-        double depth = state[cell], surface = depth + w.ground[cell];
-        faults += !(depth >= 0) | !(depth + fabs(*qx) + fabs(*qy) < 1e150);
-        double flows = depth > THIN, per_depth = flows / larger(depth, THIN);
-        double u = *qx * per_depth, v = *qy * per_depth;
-        *qx *= flows, *qy *= flows;
-        wetness[SURFACE * n] = surface;
-        wetness[FRACTION * n] = 1;
-        if (DEGREE) wetness[MEAN_U * n] = u, wetness[MEAN_V * n] = v;
-        if (!DEGREE) rate = most(rate, spread_means(&w, cell, flows * depth, 1, u, v));
-        ashore |= (surface < w.ground[HIGH * n + cell]) & (depth > THIN);
-        speed = most(speed, u * u + v * v);
-        energy = most(energy, (u * u + v * v) * depth);
-        deepest = most(deepest, depth);
-        shallowest = shallowest < bits_of(depth) ? shallowest : bits_of(depth);
+    const double thin = unfolded(THIN), one = unfolded(1);
+    for (int64_t start = span.start; start < span.end; start += BLOCK) {
+        const int64_t count = piece(start, span.end, BLOCK);
+        double *depths = state + start, *wetness = w.wetness + start;
+        double *qx = depths + MODES * n, *qy = qx + MODES * n;
+        Traces means;
+        double *u = DEGREE ? wetness + MEAN_U * n : means.u;
+        double *v = DEGREE ? wetness + MEAN_V * n : means.v;
+        INDEPENDENT
+        for (int64_t i = 0; i < count; i++) {
+            const double depth = depths[i], surface = depth + w.ground[start + i];
+            const double flows = depth > thin ? one : 0, per_depth = flows / larger(depth, thin);
+            faults |= -(int64_t)!((depth >= 0) & (depth + fabs(qx[i]) + fabs(qy[i]) < 1e150));
+            ashore |= -(int64_t)((surface < w.ground[HIGH * n + start + i]) & (depth > thin));
+            u[i] = qx[i] * per_depth, v[i] = qy[i] * per_depth;
+            qx[i] *= flows, qy[i] *= flows;
+            wetness[SURFACE * n + i] = surface, wetness[FRACTION * n + i] = 1;
+            if (!DEGREE) means.depth[i] = flows * depth, means.bed[i] = surface - flows * depth;
+        }
+        INDEPENDENT
+        for (int64_t i = 0; i < count; i++) {
+            const double depth = depths[i], squared = u[i] * u[i] + v[i] * v[i];
+            const Vector flow = {u[i], v[i]};
+            if (!DEGREE) rate = most(rate, rate_of_means(&w, start + i, larger(depth, thin), flow));
+            speed = most(speed, squared), energy = most(energy, squared * depth);
+            deepest = most(deepest, depth);
+            shallowest = shallowest < bits_of(depth) ? shallowest : bits_of(depth);
+        }
+        if (!DEGREE) write_node(&w, 0, start, count, &means);
     }
-    report[FAULTS] += faults;
+    report[FAULTS] += faults != 0;
     note_rate(report, from_bits(rate), span);
     report[SPEED] = larger(report[SPEED], sqrt(from_bits(speed)));
     /* The height of a long wave with that flow. */
@@ -78,9 +85,10 @@ static void find_shore(const Work *w, Span span, const double *state, double *re
         w->wetness[BANK * n + cell] = pool.surface + bank;
         if (DEGREE) continue;
         const Vector flow = mean_velocity(w, cell);
-        double rate =
-            spread_means(w, cell, state[cell] / fraction, fraction < 1 ? -1 : 1, flow.x, flow.y);
-        note_rate(report, rate, span);
+        const double column = state[cell] / fraction;
+        store_trace(traces(w) + cell, (Trace){fraction < 1 ? -column : column,
+                                              pool.surface - column, flow.x, flow.y});
+        note_rate(report, rate_of_means(w, cell, column, flow), span);
     }
 }
 
@@ -103,7 +111,7 @@ static void bound(const Work *w, Span span, const double *state)
 #endif
 }
 
-/* If the report counts FAULTS, depths that are negative or values that are not finite, the rest
+/* If the report has FAULTS, depths that are negative or values that are not finite, the rest
    is void. Its RATE is the greatest wave speed times perimeter over area.
 
    First comes all that the limiter needs of a cell's neighbours. Ranks then merge `at_vertices`. */
@@ -111,11 +119,11 @@ void begin_settling(const Work *w, double *state, double *report)
 {
     clear_report(report);
     if (!DEGREE) return;
-    clear_vertices(w);
-    for (int64_t start = 0; start < w->cells; start += CHUNK) {
+    for (int64_t start = 0, cleared = 0; start < w->cells; start += CHUNK) {
         const Span span = {start, start + piece(start, w->cells, CHUNK)};
         find_means(w, span, state, report);
         if (report[FAULTS]) return;
+        cleared = clear_vertices(w, span.start, span.end, cleared);
         bound(w, span, state);
     }
     for (int64_t i = 0; i < w->boundary_count; i++) bound_by_mirror(w, w->boundary_edges[i]);

@@ -2,16 +2,15 @@
 
 /* Adds a sloped cell's integrals over its area to the moments of its corners. Advection is
    integrated by parts, and sums to zero; pressure and bed slope together are -g h grad(surface). */
-INLINE void add_volume_terms(const Work *w, int64_t cell, Plane water, double moment[3][3],
-                             double total[3])
+INLINE void add_volume_terms(const Work *w, int64_t cell, Plane water, const Traces corners[3],
+                             int64_t i, double moment[3][3], double total[3])
 {
-    const int64_t n = w->stride;
     Vector normal[3];
     Trace c[3], sum = {0, 0, 0, 0};
     double slope_x = 0, slope_y = 0, hu = 0, hv = 0, huu = 0, huv = 0, hvv = 0;
     UNROLLED
     for (int k = 0; k < 3; k++) {
-        c[k] = load_trace(traces(w) + k * n + cell);
+        c[k] = trace_in(corners + k, i);
         sum.depth += c[k].depth, sum.u += c[k].u, sum.v += c[k].v;
         normal[k] = corner_normal(w, cell, k);
         slope_x += tilt_at(water, k) * normal[k].x, slope_y += tilt_at(water, k) * normal[k].y;
@@ -39,101 +38,109 @@ INLINE double last_place(double depth)
     return from_bits(bits_of(depth) & 0x7ffLL << 52) * 0x1p-52;
 }
 
-/* The gains that belong to a corner: corner k starts side k + 2 and ends side k + 1. */
-INLINE void collect(Gains gains, int64_t place, int k, Record *restrict sum)
+/* The gains that belong to a corner: corner k starts side k + 2 and ends side k + 1. At degree 0
+   it has them all. */
+INLINE void collect(Gains gains, int64_t place, int64_t count, int k, Row sums[3])
 {
-    const Record *first = &gains[(k + 2) % 3 * ENDS][place];
-    const Record *second = &gains[(k + 1) % 3 * ENDS + DEGREE][place];
+    const Record *first = gains[(k + 2) % 3 * ENDS] + place;
+    const Record *second = gains[DEGREE ? (k + 1) % 3 * ENDS + DEGREE : 0] + place;
+    Record sum[BLOCK];
+    for (int64_t i = 0; i < count; i++) {
 #pragma omp simd simdlen(4)
-    for (int q = 0; q < 4; q++) sum->of[q] = first->of[q] + second->of[q];
-}
-
-/* Degree 0: the sum of a cell's gains. */
-INLINE void collect_all(Gains gains, int64_t place, Record *restrict sum)
-{
-#pragma omp simd simdlen(4)
-    for (int q = 0; q < 4; q++)
-        sum->of[q] = gains[2][place].of[q] + gains[0][place].of[q] + gains[1][place].of[q];
-}
-
-/* Degrees 0 and 1: the rates of a cell's modes, times its area. */
-INLINE void linear_rates(const Work *w, int64_t cell, const double *state, Record sums[3][BLOCK],
-                         int64_t i, double rate[3][MODES])
-{
-    double moment[3][3], total[3];
-    UNROLLED
-    for (int q = 0; q < 3; q++) {
-        UNROLLED
-        for (int k = 0; k < 3; k++) moment[q][k] = sums[DEGREE ? k : 0][i].of[q];
-        total[q] = DEGREE ? moment[q][0] + moment[q][1] + moment[q][2] : moment[q][0];
+        for (int q = 0; q < 4; q++) {
+            const double both = first[i].of[q] + second[i].of[q];
+            sum[i].of[q] = DEGREE ? both : both + gains[1][place + i].of[q];
+        }
     }
-    if (DEGREE) add_volume_terms(w, cell, load_plane(state + cell, w->stride), moment, total);
+    read_rows(all_of(sum), count, 3, sums);
+}
+
+/* Degree 1: the rates of a block's modes, times the cells' areas. */
+INLINE void linear_rates(const Work *w, int64_t start, int64_t count, const double *state,
+                         Gains gains, int64_t place, Row rates[3][MODES])
+{
+    Row sums[3][3];
+    Traces corners[3];
     UNROLLED
-    for (int row = 0; row < 3 * MODES; row++) { /* the inverse of the mass matrix */
-        int q = row / MODES, mode = row % MODES;
-        rate[q][mode] = mode ? 12 * moment[q][(mode + 2) % 3] - 4 * total[q] : total[q];
+    for (int k = 0; k < 3; k++)
+        collect(gains, place, count, k, sums[k]), read_node(w, k, start, count, corners + k);
+    INDEPENDENT
+    for (int64_t i = 0; i < count; i++) {
+        double moment[3][3], total[3];
+        UNROLLED
+        for (int q = 0; q < 3; q++) {
+            UNROLLED
+            for (int k = 0; k < 3; k++) moment[q][k] = sums[k][q][i];
+            total[q] = moment[q][0] + moment[q][1] + moment[q][2];
+        }
+        const Plane water = load_plane(state + start + i, w->stride);
+        add_volume_terms(w, start + i, water, corners, i, moment, total);
+        UNROLLED
+        for (int row = 0; row < 3 * MODES; row++) { /* the inverse of the mass matrix */
+            int q = row / MODES, mode = row % MODES;
+            rates[q][mode][i] = mode ? 12 * moment[q][(mode + 2) % 3] - 4 * total[q] : total[q];
+        }
     }
 }
 
 /* Turns the discharge by an `angle`. Euler's step alone would lengthen it, so degree 0 takes the
    next term of the series too. */
-INLINE void turn(const double *discharge, int64_t n, double angle, double sloped,
-                 double change[3][MODES])
+INLINE void turn(double x, double y, double angle, double change[3])
 {
-    UNROLLED
-    for (int mode = 0; mode < MODES; mode++) {
-        double x = discharge[mode * n], y = discharge[(MODES + mode) * n];
-        if (mode) x *= sloped, y *= sloped;
-        change[1][mode] += angle * (DEGREE ? y : y - 0.5 * angle * x);
-        change[2][mode] -= angle * (DEGREE ? x : x + 0.5 * angle * y);
+    change[1] += angle * (DEGREE ? y : y - 0.5 * angle * x);
+    change[2] -= angle * (DEGREE ? x : x + 0.5 * angle * y);
+}
+
+/* The arguments of `stage`. */
+typedef struct {
+    const double *state, *base;
+    double dt, keep, dither, *result;
+} Update;
+
+/* One mode of a block's result. Dry cells have no `rates`. */
+INLINE void update_mode(const Work *w, Update u, int64_t start, int64_t count, int mode,
+                        Row rates[3][MODES], int dry)
+{
+    const int64_t n = w->stride, next = MODES * n;
+    INDEPENDENT
+    for (int64_t i = 0; i < count; i++) {
+        const int64_t cell = start + i, at = mode * n + cell;
+        const double step = u.dt * w->shape[PER_AREA * n + cell];
+        const double sloped = mode ? w->wetness[SLOPED * n + cell] : 1;
+        double change[3], before[3];
+        UNROLLED
+        for (int q = 0; q < 3; q++) {
+            change[q] = dry ? 0 : step * (sloped * rates[q][mode][i]);
+            before[q] = u.base[at + q * next];
+        }
+        if (TURNS && !dry)
+            turn(u.state[at + next] * sloped, u.state[at + 2 * next] * sloped, u.dt * spin(w, cell),
+                 change);
+        const double flows = fabs(before[1]) + fabs(before[2]) > 1e-10 * before[0];
+        UNROLLED
+        for (int q = 0; q < 3; q++) {
+            if (DEGREE)
+                change[q] = (1 - u.keep) * ((u.state[at + q * next] - before[q]) + change[q]);
+            if (!q && !mode) change[q] += u.dither * flows * last_place(before[q]);
+            u.result[at + q * next] = before[q] + change[q];
+        }
     }
 }
 
-INLINE void sweep_cells(const Work *work, Span span, Gains gains, const double *state, double dt,
-                        const double *base, double keep, double dither, double *result, int dry)
+INLINE void sweep_cells(const Work *w, Span span, Gains gains, Update u, int dry)
 {
-    const Work w = *work;
-    const int64_t n = w.stride;
     for (int64_t start = span.start; start < span.end; start += BLOCK) {
         const int64_t count = piece(start, span.end, BLOCK), place = start - span.start;
-#if DEGREE > 1
         Row rates[3][MODES];
-        if (!dry) curved_rates(work, start, count, state, gains, place, rates);
-#else
-        Record sums[3][BLOCK];
-        for (int64_t i = 0; i < count && !dry; i++) {
-            if (!DEGREE) collect_all(gains, place + i, &sums[0][i]);
-            UNROLLED
-            for (int k = 0; k < 3 * DEGREE; k++) collect(gains, place + i, k, &sums[k][i]);
-        }
-#endif
-        INDEPENDENT
-        for (int64_t i = 0; i < count; i++) {
-            const int64_t cell = start + i;
-            double gain[3][MODES], step = dt * w.shape[PER_AREA * n + cell];
-            double sloped = DEGREE ? w.wetness[SLOPED * n + cell] : 0;
-#if DEGREE < 2
-            if (!dry) linear_rates(&w, cell, state, sums, i, gain);
-#endif
-            UNROLLED
-            for (int row = 0; row < 3 * MODES; row++) {
-                double *own = &gain[row / MODES][row % MODES];
 #if DEGREE > 1
-                *own = dry ? 0 : rates[row / MODES][row % MODES][i];
+        if (!dry) curved_rates(w, start, count, u.state, gains, place, rates);
+#elif DEGREE
+        if (!dry) linear_rates(w, start, count, u.state, gains, place, rates);
+#else
+        if (!dry) collect(gains, place, count, 0, *rates);
 #endif
-                *own = dry ? 0 : step * (row % MODES ? sloped * *own : *own);
-            }
-            if (TURNS && !dry) turn(state + MODES * n + cell, n, dt * spin(&w, cell), sloped, gain);
-            const double *discharge = base + MODES * n + cell;
-            double flows = fabs(discharge[0]) + fabs(discharge[MODES * n]) > 1e-10 * base[cell];
-            UNROLLED
-            for (int row = 0; row < 3 * MODES; row++) {
-                double before = base[row * n + cell], change = gain[row / MODES][row % MODES];
-                if (DEGREE) change = (1 - keep) * ((state[row * n + cell] - before) + change);
-                if (row == 0) change += dither * flows * last_place(before);
-                result[row * n + cell] = before + change;
-            }
-        }
+        update_mode(w, u, start, count, 0, rates, dry);
+        for (int mode = 1; mode < MODES; mode++) update_mode(w, u, start, count, mode, rates, dry);
     }
 }
 
@@ -146,11 +153,11 @@ void stage(const Work *work, const int64_t *spans, int64_t count, const double *
     Gains gains __attribute__((aligned(64)));
     traces(&w)[SIDE_NODES[0][0] * w.stride + cell_beyond(&w, -1)].depth = -1;
     for (const Span *span = (const Span *)spans; count--; span++) {
-        const double step = dt * (1 << span->tier);
+        const Update update = {state, base, dt * (1 << span->tier), keep, dither, result};
         if (sweep_faces(&w, *span, rusanov, gains))
-            sweep_cells(&w, *span, gains, state, step, base, keep, dither, result, 0);
+            sweep_cells(&w, *span, gains, update, 0);
         else
-            sweep_cells(&w, *span, gains, state, step, base, keep, dither, result, 1);
+            sweep_cells(&w, *span, gains, update, 1);
     }
 }
 

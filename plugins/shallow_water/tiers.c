@@ -104,8 +104,7 @@ void owe(const Work *w, const int32_t *list, int64_t all, int64_t top, double dt
             for (int end = 0; end < ENDS; end++) {
                 Record *sum = (Record *)owed + ENDS * chosen[i] +
                               from_end(end, DEGREE && right ? f.turned[i] : 0);
-                for (int q = 0; q < 4; q++)
-                    sum->of[q] += time * f.gains[right * ENDS + end][i].of[q];
+                for (int q = 0; q < 3; q++) sum->of[q] += time * f.gains[end][right][q][i];
             }
         }
     }

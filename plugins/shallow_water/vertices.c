@@ -6,11 +6,18 @@ INLINE void raise_to(Record *restrict record, const Record *restrict values)
     for (int i = 0; i < 4; i++) record->of[i] = larger(values->of[i], record->of[i]);
 }
 
-/* Each vertex keeps the greatest of some values around it, and the greatest of their negatives. */
-INLINE void clear_vertices(const Work *w)
+/* Each vertex keeps the greatest of some values around it, and the greatest of their negatives.
+
+   Clears the vertices from `cleared` on that some cells need, and returns the next. They are in the
+   order of their first use, and so stay in the cache until then. */
+INLINE int32_t clear_vertices(const Work *w, int64_t start, int64_t end, int32_t cleared)
 {
-    double *values = w->at_vertices;
-    for (int64_t i = 0, count = 8 * RANGES * w->vertices; i < count; i++) values[i] = -INFINITY;
+    int32_t last = cleared - 1;
+    for (int64_t i = 3 * start; i < 3 * end; i++)
+        last = w->cell_vertices[i] > last ? w->cell_vertices[i] : last;
+    double *values = (double *)at_vertex(w, cleared);
+    for (int64_t i = 0; i < 8L * RANGES * (last + 1 - cleared); i++) values[i] = -INFINITY;
+    return last + 1;
 }
 
 INLINE void raise_vertex(const Work *w, int64_t vertex, const Record *up, const Record *down)
@@ -19,13 +26,18 @@ INLINE void raise_vertex(const Work *w, int64_t vertex, const Record *up, const 
     raise_to(at_vertex(w, vertex) + 1, down);
 }
 
+/* Cells that follow each other share vertices and would wait for each other, so the two halves of
+   a block take turns. */
 INLINE void raise_corners(const Work *w, int64_t start, int64_t count, const Record *up,
                           const Record *down)
 {
-    for (int64_t i = 0; i < count; i++) {
+    const int32_t *vertices = w->cell_vertices + 3 * start;
+    for (int64_t first = 0, second = count / 2; second < count; first++, second++) {
         UNROLLED
-        for (int k = 0; k < 3; k++)
-            raise_vertex(w, w->cell_vertices[3 * (start + i) + k], up + i, down + i);
+        for (int k = 0; k < 3; k++) {
+            raise_vertex(w, vertices[3 * first + k], up + first, down + first);
+            raise_vertex(w, vertices[3 * second + k], up + second, down + second);
+        }
     }
 }
 
@@ -36,15 +48,19 @@ INLINE void raise_ends(const Work *w, int32_t edge, Record up, Record down)
         raise_vertex(w, w->cell_vertices[side / 3 * 3 + (side + end) % 3], &up, &down);
 }
 
-INLINE void gather_bounds(const Work *w, int64_t start, int64_t count, Record up[3][BLOCK],
-                          Record down[3][BLOCK])
+/* The records at a block's corners, by corner and quantity. */
+typedef struct {
+    Row up[3][4], down[3][4];
+} Bounds;
+
+/* Takes the first `ups` numbers of the one, and three of the other. */
+INLINE void gather_bounds(const Work *w, int64_t start, int64_t count, int ups, Bounds *bounds)
 {
-    for (int64_t i = 0; i < count; i++) {
-        UNROLLED
-        for (int k = 0; k < 3; k++) {
-            const Record *bounds = at_vertex(w, w->cell_vertices[3 * (start + i) + k]);
-            copy_record(&up[k][i], bounds), copy_record(&down[k][i], bounds + 1);
-        }
+    for (int k = 0; k < 3; k++) {
+        const uint32_t *vertices = (const uint32_t *)w->cell_vertices + 3 * start + k;
+        read_rows((Selection){at_vertex(w, 0), vertices, 3, 2 * RANGES}, count, ups, bounds->up[k]);
+        read_rows((Selection){at_vertex(w, 0) + 1, vertices, 3, 2 * RANGES}, count, 3,
+                  bounds->down[k]);
     }
 }
 
@@ -52,12 +68,12 @@ INLINE void gather_bounds(const Work *w, int64_t start, int64_t count, Record up
 void spread_to_vertices(const Work *work, const uint8_t *values, uint8_t *spread)
 {
     const Work w = *work;
-    for (int64_t cell = 0; cell < w.cells; cell++) {
-        uint8_t value = values[cell];
+    for (int64_t first = 0, second = w.cells / 2; second < w.cells; first++, second++) {
+        const uint8_t value[2] = {values[first], values[second]};
         UNROLLED
-        for (int k = 0; k < 3; k++) {
-            uint8_t *at = spread + w.cell_vertices[3 * cell + k];
-            *at = *at > value ? *at : value;
+        for (int k = 0; k < 6; k++) { /* in turns, as in `raise_corners` */
+            uint8_t *at = spread + w.cell_vertices[3 * (k % 2 ? second : first) + k / 2];
+            *at = *at > value[k % 2] ? *at : value[k % 2];
         }
     }
 }

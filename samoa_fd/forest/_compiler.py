@@ -32,8 +32,12 @@ _ELEMENTS = {"double": np.dtype(np.float64)} | {
     f"{name}_t": np.dtype(name) for name in ("int8", "uint8", "uint16", "int32", "int64", "uint64")
 }
 
+_BYTE: Any = ctypes.c_char
+
 Struct = ctypes.Structure
 _Declaration = tuple[str, str, bool]  # name, C type, whether it is a pointer
+# With the number of its parameters, and the place, name and C type of each pointer among them.
+_Function = tuple[Callable[..., Any], int, list[tuple[int, str, str]]]
 
 
 class Library:
@@ -48,20 +52,18 @@ class Library:
     def __init__(self, *paths: Path | str, **defines: int | np.ndarray) -> None:
         self._paths = paths
         self._defines = defines
-        self._functions: dict[str, tuple[Callable[..., Any], list[_Declaration]]] = {}
+        self._functions: dict[str, _Function] = {}
         self._structs: dict[str, tuple[type[Struct], list[_Declaration]]] = {}
 
     def call(self, name: str, *arguments: Any) -> Any:
         """Calls an exported function with numbers, contiguous arrays and structs."""
-        if name not in self._functions:
-            result, parameters = self._find(rf"^(\w+) {name}\(([^)]*)\)")
-            declarations = [_declarations(text)[0] for text in parameters.split(",")]
-            function = self._compiled[name]
-            function.restype = _SCALARS[result]
-            function.argtypes = [_ctype(declaration) for declaration in declarations]
-            self._functions[name] = function, declarations
-        call, declarations = self._functions[name]
-        return call(*(_convert(*pair) for pair in zip(declarations, arguments, strict=True)))
+        function, count, pointers = self._functions.get(name) or self._look_up(name)
+        if len(arguments) != count:
+            raise TypeError(f"{name} takes {count} arguments, not {len(arguments)}")
+        values = list(arguments)
+        for place, parameter, kind in pointers:
+            values[place] = _address(parameter, kind, values[place])
+        return function(*values)
 
     def struct(self, name: str, **members: Any) -> Struct:
         """A struct that is declared by `typedef`. It keeps its arrays alive."""
@@ -71,7 +73,11 @@ class Library:
             layout = [(declaration[0], _ctype(declaration)) for declaration in declarations]
             self._structs[name] = type(name, (Struct,), {"_fields_": layout}), declarations
         kind, declarations = self._structs[name]
-        struct = kind(*(_convert(each, members[each[0]]) for each in declarations))
+        values = [
+            _address(member, element, members[member]) if is_pointer else members[member]
+            for member, element, is_pointer in declarations
+        ]
+        struct = kind(*values)
         struct.kept_alive = members
         return struct
 
@@ -84,6 +90,16 @@ class Library:
     @cached_property
     def _compiled(self) -> ctypes.CDLL:
         return _load(self._source)
+
+    def _look_up(self, name: str) -> _Function:
+        result, parameters = self._find(rf"^(\w+) {name}\(([^)]*)\)")
+        declarations = [_declarations(text)[0] for text in parameters.split(",")]
+        function = self._compiled[name]
+        function.restype = _SCALARS[result]
+        function.argtypes = [_ctype(declaration) for declaration in declarations]
+        pointers = [(place, *each[:2]) for place, each in enumerate(declarations) if each[2]]
+        self._functions[name] = function, len(declarations), pointers
+        return self._functions[name]
 
     def _find(self, pattern: str) -> tuple[str, ...]:
         code = re.sub(r"/\*.*?\*/|\b(?:const|restrict)\b", "", self._source, flags=re.DOTALL)
@@ -144,16 +160,13 @@ def _ctype(declaration: _Declaration) -> Any:
     return ctypes.c_void_p if is_pointer else _SCALARS[kind]
 
 
-def _convert(declaration: _Declaration, value: Any) -> Any:
-    name, kind, is_pointer = declaration
-    if not is_pointer:
-        return value
+def _address(name: str, kind: str, value: Any) -> int:
     if isinstance(value, np.ndarray):
-        flags = value.flags
-        if kind in _ELEMENTS and value.dtype == _ELEMENTS[kind] and flags.c_contiguous:
-            if flags.writeable and value.size:  # this way takes a third of the time
-                return ctypes.addressof(ctypes.c_char.from_buffer(value.data))
-            return value.ctypes.data
+        if kind in _ELEMENTS and value.dtype == _ELEMENTS[kind] and value.flags.c_contiguous:
+            try:  # this way takes a third of the time
+                return ctypes.addressof(_BYTE.from_buffer(value))
+            except (TypeError, ValueError):  # it is read-only, or empty
+                return value.ctypes.data
     elif type(value).__name__ == kind:
         return ctypes.addressof(value)
     raise TypeError(f"{name} must be contiguous {kind}, not {getattr(value, 'dtype', type(value))}")

@@ -108,6 +108,8 @@ class Team:
         return True
 
     def _reduced(self, values: Any, operation: MPI.Op) -> Any:
+        if self.size == 1 and type(values) in (int, float):
+            return values
         result = np.array(values, order="C")
         if self.size > 1:
             self.comm.Allreduce(MPI.IN_PLACE, result.reshape(-1), operation)

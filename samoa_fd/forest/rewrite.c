@@ -27,8 +27,22 @@ typedef struct {
 
 static inline int32_t past_greatest(const int32_t *numbers, int64_t count, int32_t least)
 {
-    for (int64_t i = 0; i < count; i++) least = numbers[i] >= least ? numbers[i] + 1 : least;
-    return least;
+    int32_t greatest = least - 1;
+    for (int64_t i = 0; i < count; i++) greatest = numbers[i] > greatest ? numbers[i] : greatest;
+    return greatest + 1;
+}
+
+/* Shifts up to 32 numbers so that `first` becomes `new_first`. Returns a bit for each one below it.
+ */
+static inline uint32_t shift_from(const int32_t *numbers, int32_t count, int32_t first,
+                                  int32_t new_first, int32_t *restrict shifted)
+{
+    uint32_t below = 0;
+    for (int32_t i = 0; i < count; i++) {
+        shifted[i] = numbers[i] + (new_first - first);
+        below |= (uint32_t)(numbers[i] < first) << i;
+    }
+    return below;
 }
 
 static void copy_cells(Writer *w, int64_t from, int32_t count)
@@ -41,6 +55,7 @@ static void copy_cells(Writer *w, int64_t from, int32_t count)
     const int32_t edges = past_greatest(sides, 3 * count, old_edge) - old_edge;
     const int32_t shift = 3 * (to - from);
     int32_t *restrict vertex_numbers = w->vertex_numbers, *restrict edge_numbers = w->edge_numbers;
+    int32_t *restrict edge_sides = new.edge_sides + 2 * edge;
     memcpy(new.root + to, old.root + from, 4L * count);
     memcpy(new.path + to, old.path + from, 8L * count);
     memcpy(new.level + to, old.level + from, count);
@@ -49,11 +64,25 @@ static void copy_cells(Writer *w, int64_t from, int32_t count)
     for (int32_t i = 0, *origin = w->origin + to; i < count; i++) origin[i] = (int32_t)from + i;
     for (int32_t i = 0; i < vertices; i++) vertex_numbers[old_vertex + i] = (int32_t)vertex + i;
     for (int32_t i = 0; i < edges; i++) edge_numbers[old_edge + i] = (int32_t)edge + i;
-    for (int64_t i = 0; i < 2 * edges; i++)
-        new.edge_sides[2 * edge + i] = old.edge_sides[2 * old_edge + i] + shift;
-    for (int64_t i = 0, side = 3 * to; i < 3 * count; i++, side++) {
-        new.cell_vertices[side] = vertex_numbers[corners[i]];
-        new.edge_sides[2L * (new.cell_edges[side] = edge_numbers[sides[i]]) + 1] = side;
+    for (int64_t i = 0; i < edges; i++) { /* a second cell beyond the run mends its entry later */
+        const int32_t first = old.edge_sides[2 * (old_edge + i)];
+        const int32_t second = old.edge_sides[2 * (old_edge + i) + 1];
+        edge_sides[2 * i] = first + shift,
+                       edge_sides[2 * i + 1] = (second < 0 ? first : second) + shift;
+    }
+    for (int64_t start = 0; start < 3 * count; start += 32) {
+        const int32_t some = 3 * count - start < 32 ? 3 * count - start : 32, side = 3 * to + start;
+        int32_t *new_corners = new.cell_vertices + side, *new_sides = new.cell_edges + side;
+        uint32_t older = shift_from(corners + start, some, old_vertex, vertex, new_corners);
+        for (; older; older &= older - 1) {
+            const int i = __builtin_ctz(older);
+            new_corners[i] = vertex_numbers[corners[start + i]];
+        }
+        older = shift_from(sides + start, some, old_edge, edge, new_sides);
+        for (; older; older &= older - 1) {
+            const int i = __builtin_ctz(older);
+            new.edge_sides[2L * (new_sides[i] = edge_numbers[sides[start + i]]) + 1] = side + i;
+        }
     }
     w->cells += count, w->vertices += vertices, w->edges += edges;
     w->old_vertices += vertices, w->old_edges += edges;
