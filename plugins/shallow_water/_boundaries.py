@@ -43,6 +43,7 @@ class Boundaries:
             River(field(discharge, f"discharge[{tag}]"), _edges_with(forest, tag))
             for tag, discharge in discharges.items()
         ]
+        self._is_open = np.any([*self._root_edges.values()], axis=0)
         self.all_walls = not (self._root_edges or self.rivers)
         self.vary = bool(self._waves or self.rivers)  # with time
         if both := sorted(conditions.keys() & discharges.keys()):
@@ -61,17 +62,20 @@ class Boundaries:
         forest = work.forest
         for river in self.rivers:
             river.attach(work)
-        for tag, on_side in self._root_edges.items():
-            rows = np.flatnonzero(on_side[forest.edge_root[forest.boundary_edges]])
-            points = forest.edge_middles(forest.boundary_edges[rows])
-            surface = self._initial.surface(points)
-            work.outside[rows, KIND] = OPEN
-            work.outside[rows, STILL] = surface - work.bed.datum
-            work.outside[rows, STARTS_DRY] = surface <= work.bed.at_rest(points)
-            for column, component in zip((STILL_U, STILL_V), self._initial.velocity, strict=True):
-                work.outside[rows, column] = component(points)
-            if tag in self._waves:
-                self._sides.append((self._waves[tag], rows, points))
+        if not self._root_edges:
+            return
+        on_roots = forest.edge_root[forest.boundary_edges]
+        rows = np.flatnonzero(self._is_open[on_roots])
+        points = forest.edge_middles(forest.boundary_edges[rows])
+        surface = self._initial.surface(points)
+        work.outside[rows, KIND] = OPEN
+        work.outside[rows, STILL] = surface - work.bed.datum
+        work.outside[rows, STARTS_DRY] = surface <= work.bed.at_rest(points)
+        for column, component in zip((STILL_U, STILL_V), self._initial.velocity, strict=True):
+            work.outside[rows, column] = component(points)
+        for tag, wave in self._waves.items():
+            own = self._root_edges[tag][on_roots[rows]]
+            self._sides.append((wave, rows[own], points[own]))
 
     def set_time(self, time: float) -> None:
         """Sets the incoming surfaces. A side is open outside the span of its series."""

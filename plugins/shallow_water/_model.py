@@ -37,7 +37,7 @@ FLUXES, ENGINES = ("hll", "hllc", "rusanov"), ("kernel", "ufl")
 _FINEST_CELLS = 2**13, 2**17  # the least and the most, by default
 _ADAPT_EVERY = (5, 10, 8, 5)  # by degree: steps in which a wave crosses a little more than one cell
 # In steps of a wet cell: a step of a dry one, and a round of adaptation of either.
-_DRY_COST, _ADAPTING_COST = 0.5, (4.5, 1.0, 0.25, 0.1)
+_DRY_COST, _ADAPTING_COST = 0.5, (3.0, 0.8, 0.25, 0.1)
 
 
 class ShallowWater(toolkit.Simulation):
@@ -126,7 +126,7 @@ class ShallowWater(toolkit.Simulation):
             lifted = [field(each, "displacement", zero_outside=True) for each in lifts]
             if isinstance(regions, str | os.PathLike):
                 regions = toolkit.read_regions(Path(regions))
-        self._exact_inflow = Fraction(0)
+        self._exact_inflow, self._rubs = Fraction(0), True  # until it is known not to
         runup = None if runup_box is None else earth.placed_box("runup_box", runup_box, roots.box)
         self._records = _output.Records(runup, runup_depth)
         most = _finest_cells(forest, bed)
@@ -341,7 +341,9 @@ class ShallowWater(toolkit.Simulation):
         if forest is not toolkit.forest_of(self.grid):
             self._take_up(forest)
         self._is_detached = False
-        self._manning = _manning_on(forest, self._manning_field)
+        if self._rubs:
+            self._manning = _manning_on(forest, self._manning_field)
+            self._rubs = self._manning is not None or self._manning_field.varies_in_space
         self._engine.attach(self.grid)
         self._records.attach(self._work)
         if self._rain:

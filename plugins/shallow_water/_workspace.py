@@ -174,12 +174,14 @@ class Workspace:
         self.forest.shared_vertices.maximise(self._at_vertices)
 
     def spread(self, values: np.ndarray, rings: int) -> np.ndarray:
-        """Raises each cell's byte to the greatest within some rings. Returns the vertices'."""
+        """Raises each cell's byte to the greatest in 1 or more rings. Returns the vertices'."""
         at_vertices = np.zeros(len(self.forest.points), np.uint8)
-        for _ in range(rings):
-            self.call("spread_to_vertices", values, at_vertices)
+        self.call("spread_to_vertices", values, at_vertices)
+        self.forest.shared_vertices.maximise(at_vertices)
+        for _ in range(rings - 1):
+            self.call("widen_spread", at_vertices.copy(), at_vertices)
             self.forest.shared_vertices.maximise(at_vertices)
-            self.call("spread_to_cells", at_vertices, values)
+        self.call("spread_to_cells", at_vertices, values)
         return at_vertices
 
     def accept(self, report: Report) -> None:

@@ -26,7 +26,7 @@ void survey_vertices(const Work *work, const double *state, const double *waves,
             const double depth = state[cell], hidden = depth > film ? zero : none;
             const double low = w.ground[LOW * n + cell], high = w.ground[HIGH * n + cell];
             most[0][i] = s[cell] + hidden, most[1][i] = u[i] + hidden, most[2][i] = v[i] + hidden;
-            most[3][i] = (depth <= film) | (s[cell] < high) ? 1.0 : 0.0; /* has emerged */
+            most[3][i] = ((depth <= film) | (s[cell] < high)) ? 1.0 : 0.0; /* has emerged */
             least[0][i] = -(depth > THIN ? s[cell] : low);
             least[1][i] = hidden - u[i], least[2][i] = hidden - v[i];
             damp |= bits_of(depth > THIN ? zero : depth);

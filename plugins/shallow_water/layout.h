@@ -93,7 +93,6 @@ typedef struct {
 
 INLINE double larger(double a, double b) { return a > b ? a : b; }
 INLINE double smaller(double a, double b) { return a < b ? a : b; }
-INLINE double clamp(double a, double bound) { return larger(-bound, smaller(a, bound)); }
 
 /* Hides a constant from GCC, which would make a maximum with it into several selections. */
 INLINE double unfolded(double constant)

@@ -137,7 +137,7 @@ INLINE void sweep_cells(const Work *w, Span span, Gains gains, Update u, int dry
 #elif DEGREE
         if (!dry) linear_rates(w, start, count, u.state, gains, place, rates);
 #else
-        if (!dry) collect(gains, place, count, 0, *rates);
+        if (!dry) collect(gains, place, count, 0, (Row *)rates);
 #endif
         update_mode(w, u, start, count, 0, rates, dry);
         for (int mode = 1; mode < MODES; mode++) update_mode(w, u, start, count, mode, rates, dry);

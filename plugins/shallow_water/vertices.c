@@ -64,7 +64,7 @@ INLINE void gather_bounds(const Work *w, int64_t start, int64_t count, int ups, 
     }
 }
 
-/* These two spread the greatest of some bytes by one ring of cells. */
+/* These three spread the greatest of some bytes, the first and the last together by one ring. */
 void spread_to_vertices(const Work *work, const uint8_t *values, uint8_t *spread)
 {
     const Work w = *work;
@@ -75,6 +75,19 @@ void spread_to_vertices(const Work *work, const uint8_t *values, uint8_t *spread
             uint8_t *at = spread + w.cell_vertices[3 * (k % 2 ? second : first) + k / 2];
             *at = *at > value[k % 2] ? *at : value[k % 2];
         }
+    }
+}
+
+/* One ring more. `wider` starts as a copy, and most cells leave it so. */
+void widen_spread(const Work *work, const uint8_t *spread, uint8_t *restrict wider)
+{
+    const Work w = *work;
+    for (const int32_t *v = w.cell_vertices; v < w.cell_vertices + 3 * w.cells; v += 3) {
+        const uint8_t a = spread[v[0]], b = spread[v[1]], c = spread[v[2]];
+        if (!((a ^ b) | (b ^ c))) continue;
+        const uint8_t either = a > b ? a : b, value = either > c ? either : c;
+        UNROLLED
+        for (int k = 0; k < 3; k++) wider[v[k]] = wider[v[k]] > value ? wider[v[k]] : value;
     }
 }
 

@@ -162,11 +162,11 @@ def _ctype(declaration: _Declaration) -> Any:
 
 def _address(name: str, kind: str, value: Any) -> int:
     if isinstance(value, np.ndarray):
-        if kind in _ELEMENTS and value.dtype == _ELEMENTS[kind] and value.flags.c_contiguous:
-            try:  # this way takes a third of the time
+        flags = value.flags
+        if kind in _ELEMENTS and value.dtype == _ELEMENTS[kind] and flags.c_contiguous:
+            if flags.writeable and value.size:  # this way takes a third of the time
                 return ctypes.addressof(_BYTE.from_buffer(value))
-            except (TypeError, ValueError):  # it is read-only, or empty
-                return value.ctypes.data
+            return value.ctypes.data
     elif type(value).__name__ == kind:
         return ctypes.addressof(value)
     raise TypeError(f"{name} must be contiguous {kind}, not {getattr(value, 'dtype', type(value))}")
