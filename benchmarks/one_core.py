@@ -31,7 +31,7 @@ QUIET = ("-samoa_output_interval", "0")
 # state, 24 of ground and shape, 16 of wetness and 32 of traces.
 BYTES_PER_STEP = 245
 # The finest level, and the radius in m, for about 10⁴, 10⁵, 10⁶ and 10⁷ cells.
-SIZES = (13, 150), (16, 350), (21, 450), (25, 318)
+SIZES = (13, 150), (16, 350), (21, 370), (25, 318)
 
 
 def nanoseconds(summary):

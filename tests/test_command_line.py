@@ -262,3 +262,12 @@ def test_a_large_snapshot_comes_in_pieces_that_hold_the_same(cli, monkeypatch):
     pieces = ElementTree.parse(folder / "solution_00000.pvtu").iter("Piece")
     assert read(folder / piece.get("Source") for piece in pieces) == whole
     assert len(list(folder.glob("*.vtu"))) == 3
+
+
+@pytest.mark.parallel(2)
+def test_ranks_write_pieces_of_a_grid_that_is_large_only_as_a_whole(cli, monkeypatch):
+    """Or else two ranks would each need more memory than one."""
+    monkeypatch.setattr("samoa_fd.io._paraview._LARGE", 100)
+    monkeypatch.setattr("samoa_fd.io._paraview._PIECE", 50)
+    run = cli("-samoa_box 0,1,0,1 -sw_bed -2 -samoa_max_level 6 -samoa_max_steps 1")
+    assert len(list(ElementTree.parse(run.folder / "solution_00000.pvtu").iter("Piece"))) == 4

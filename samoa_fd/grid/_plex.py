@@ -6,7 +6,7 @@ This is the only module that uses PyOP2's maps and halos.
 from __future__ import annotations
 
 import weakref
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import firedrake as fd
@@ -134,8 +134,6 @@ def _coordinates(topology: Any, numbering: Numbering) -> Any:
 def _free_old_meshes(forest: Forest) -> None:
     """It is collective, so each team keeps its own count."""
     team, backlog = forest.team, _backlog.get(forest.team, 0.0)
-    if team not in _backlog and team.size > 1 and team.user_comm == fd.COMM_WORLD:
-        _end_together()
     if backlog >= 1:
         garbage_cleanup(team.user_comm)
         backlog = 0.0
@@ -143,7 +141,14 @@ def _free_old_meshes(forest: Forest) -> None:
     _backlog[team] = backlog + 1 / _MESHES_PER_CLEANUP + cells / _CELLS_PER_CLEANUP
 
 
-def _end_together() -> None:
+def end_together(team: Team) -> None:
+    """Makes sure that the team's ranks can exit. The first call is collective."""
+    if team.size > 1 and team.user_comm == fd.COMM_WORLD:
+        _keep_world()
+
+
+@cache
+def _keep_world() -> None:
     """Keeps PETSc's own communicator, and its list of garbage, alive on all ranks to the end.
 
     PetscFinalize cleans up collectively, but only on ranks that still have that list. It goes with

@@ -16,7 +16,7 @@ from samoa_fd.forest._forest import MAX_LEVEL, Forest
 from samoa_fd.forest._roots import rectangle_roots
 from samoa_fd.forest._statistics import Statistics, count
 from samoa_fd.forest._team import team_of
-from samoa_fd.grid._plex import Numbering, mesh_of, numbering_on, roots_of
+from samoa_fd.grid._plex import Numbering, end_together, mesh_of, numbering_on, roots_of
 
 
 class SierpinskiGrid:
@@ -29,6 +29,7 @@ class SierpinskiGrid:
 
     def __init__(self, mesh: fd.MeshGeometry) -> None:
         self._forest = Forest.of_roots(roots_of(mesh), team_of(mesh.comm))
+        end_together(self._forest.team)
 
     @classmethod
     def rectangle(
@@ -53,6 +54,7 @@ class SierpinskiGrid:
     def _of(cls, forest: Forest) -> SierpinskiGrid:
         grid = cls.__new__(cls)
         grid._forest = forest
+        end_together(forest.team)
         return grid
 
     def __repr__(self) -> str:

@@ -15,7 +15,7 @@ from samoa_fd.forest._team import Team
 from samoa_fd.io._text import write_whole
 
 _Arrays = Mapping[str, np.ndarray]
-# meshio holds a whole file several times over, so a stretch past the first size goes in pieces.
+# meshio holds a whole file several times over, so a grid past the first size goes in pieces.
 _LARGE, _PIECE = 2**22, 2**18
 
 
@@ -23,7 +23,7 @@ class ParaViewSeries:
     """Writes `NAME.pvd`, which lists the files `NAME_00000.vtu` and so on beside it.
 
     On several ranks it lists `NAME_00000.pvtu`, which joins a file `NAME_00000_RANK.vtu` from
-    each rank that has cells. A large stretch has several, `NAME_00000_RANK_PART.vtu`, which are
+    each rank that has cells. In a large grid it may have several, `NAME_00000_RANK_PART.vtu`, which are
     joined on one rank too. All ranks call each method.
     """
 
@@ -44,7 +44,8 @@ class ParaViewSeries:
         for which every cell gets points of its own.
         """
         team, stem = self._team, f"{self._path.stem}_{len(self.entries):05d}"
-        pieces = [_pieces(f"{stem}_{r}", cells) for r, cells in enumerate(np.diff(forest.offsets))]
+        most, stretches = _PIECE if forest.offsets[-1] > _LARGE else _LARGE, np.diff(forest.offsets)
+        pieces = [_pieces(f"{stem}_{rank}", cells, most) for rank, cells in enumerate(stretches)]
         names, own = [name for each in pieces for name in each], pieces[team.rank]
         is_joined = team.size > 1 or len(names) > 1
         name = f"{stem}.pvtu" if is_joined else f"{stem}.vtu"
@@ -68,11 +69,11 @@ class ParaViewSeries:
                 _write_xml(self._path, index)
 
 
-def _pieces(stem: str, cells: int) -> dict[str, slice]:
-    if cells <= _LARGE:
+def _pieces(stem: str, cells: int, most: int) -> dict[str, slice]:
+    if cells <= most:
         return {f"{stem}.vtu": slice(cells)} if cells else {}
-    starts = enumerate(range(0, cells, _PIECE))
-    return {f"{stem}_{part}.vtu": slice(start, start + _PIECE) for part, start in starts}
+    starts = enumerate(range(0, cells, most))
+    return {f"{stem}_{part}.vtu": slice(start, start + most) for part, start in starts}
 
 
 def _point_and_cell_data(forest: Forest, fields: _Arrays, cells: slice) -> tuple[_Arrays, _Arrays]:
