@@ -144,6 +144,7 @@ def test_where_options_come_from_and_which_wins(cli, tmp_path, monkeypatch):
         ("-sw_runup_box 7,8,0,1", "-sw_runup_box: it misses the domain"),
         ("-sw_surface 1e200", "too large"),
         ("-samoa_degree 4", "-samoa_degree: it must be at most 3"),
+        ("-sw_bc_1 wal", "-sw_bc_1: 'wal' is no formula and no file; did you mean wall?"),
         ("-samoa_min_level 6", "-samoa_min_level: it must be at most -samoa_max_level"),
         ("-samoa_max_level 2.5", "-samoa_max_level: it must be a whole number"),
         ("-samoa_box 1,0,0,1", "x0 < x1"),

@@ -4,6 +4,7 @@ import shlex
 import numpy as np
 import pytest
 from helpers import CHECKOUT, long
+from raster_files import cf, tiff
 
 from samoa_fd.plugins import adr, conservation_law, porous_media, shallow_water, wave
 from samoa_fd.run._common import COMMON_OPTIONS
@@ -13,8 +14,13 @@ def snippets(page, language="python"):
     return re.findall(rf"```{language}\n(.*?)```", (CHECKOUT / page).read_text(), re.DOTALL)
 
 
-TOPICS = "adr checkpoints estimators migration parallel porous-media shallow-water tsunamis"
-TOPICS += " wave"
+def command_on(page):
+    """Its first, as the plugin and the options."""
+    _, plugin, *options = shlex.split(snippets(page, "sh")[0].replace("\\\n", "").splitlines()[0])
+    return shlex.join(options), plugin
+
+
+TOPICS = "adr checkpoints estimators migration parallel porous-media shallow-water tsunamis wave"
 PAGES = ["README.md", *(f"docs/{topic}.md" for topic in TOPICS.split())]
 SCRIPTS = [code for page in PAGES for code in snippets(page)]
 SCRIPTS += long(*snippets("docs/conservation-laws.md"))
@@ -36,19 +42,42 @@ def test_the_readmes_command_floods_the_beach(cli):
 
 @pytest.mark.long
 def test_the_adr_pages_command_meets_its_tolerance(cli):
-    words = shlex.split(snippets("docs/adr.md", "sh")[0].replace("\\\n", ""))
-    summary = cli(shlex.join(words[2:]), "adr").summary
+    summary = cli(*command_on("docs/adr.md")).summary
     assert 0 < summary["estimate_space"] <= 0.02 and not summary["warnings"]
 
 
 @pytest.mark.long
 def test_the_conservation_pages_command_keeps_the_mass_of_its_disc(cli):
-    words = shlex.split(
-        snippets("docs/conservation-laws.md", "sh")[0].replace("\\\n", "").splitlines()[0]
-    )
-    summary = cli(shlex.join(words[2:]), words[1]).summary
+    summary = cli(*command_on("docs/conservation-laws.md")).summary
     assert summary["mass"]["final"] == pytest.approx(np.pi * 0.2**2, rel=1e-3)
     assert summary["min_u"] == 0 and 0.5 < summary["max_u"] <= 1
+
+
+def test_the_raster_pages_command_sets_the_harbour_into_the_ocean(cli, tmp_path):
+    ocean, harbour = np.linspace(0, 8000, 9), np.arange(3050.0, 5000, 100)
+    cf(tmp_path / "ocean.nc", ocean, ocean, np.full((9, 9), -10.0))
+    tiff(tmp_path / "harbour.tif", harbour, harbour, np.full((20, 20), -4.0))
+    summary = cli(*command_on("docs/rasters.md")).summary
+    x0, x1, y0, y1 = map(float, summary["options"]["samoa_box"].split(","))
+    volume = 10 * (x1 - x0) * (y1 - y0) - 6 * 2000**2
+    assert summary["mass"]["final"] == pytest.approx(volume, rel=1e-3)
+    assert summary["max_speed"] < 1e-12
+
+
+@pytest.mark.long
+def test_the_tsunami_pages_command_sends_a_long_wave_to_the_buoy(cli, tmp_path):
+    x, y, near = np.linspace(-121, -59, 63), np.linspace(-61, 1, 63), np.linspace(0, 1, 11)
+    cf(tmp_path / "gebco.nc", x, y, np.full((63, 63), -4000.0), names=("lon", "lat"))
+    tiff(tmp_path / "harbour.tif", near - 70, near - 10, np.full((11, 11), -4000.0))
+    (tmp_path / "fault.csv").write_text(
+        "longitude,latitude,depth_km,strike,dip,rake,length_km,width_km,slip_m,reference_point\n"
+        "-80,-30,20,0,15,90,600,200,10,top center\n"
+    )
+    (tmp_path / "regions.csv").write_text("max_level,x0,x1,y0,y1\n12,-120,-60,-60,0\n")
+    (tmp_path / "buoys.csv").write_text("name,longitude,latitude\nwest,-100,-30\n")
+    time, surface = cli(*command_on("docs/tsunamis.md")).probes.T
+    distance = 6367.5e3 * np.radians(20) * np.cos(np.radians(30))
+    assert time[surface.argmax()] == pytest.approx(distance / np.sqrt(9.81 * 4000), rel=0.05)
 
 
 def test_every_option_is_in_the_manual():

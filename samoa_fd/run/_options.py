@@ -131,7 +131,16 @@ def field(text: str, folder: Path) -> Any:
 
 def field_or(*words: str) -> Kind:
     """One of some words, in any letter case, or else a field."""
-    return lambda text, folder: text.lower() if text.lower() in words else field(text, folder)
+
+    def parse(text: str, folder: Path) -> Any:
+        if text.lower() in words:
+            return text.lower()
+        source, near = field(text, folder), difflib.get_close_matches(text.lower(), words, n=1)
+        if isinstance(source, str) and text.isalpha() and near:
+            raise InputError(f"'{text}' is no formula and no file; did you mean {near[0]}?")
+        return source
+
+    return parse
 
 
 class Settings:
