@@ -23,8 +23,8 @@ class ParaViewSeries:
     """Writes `NAME.pvd`, which lists the files `NAME_00000.vtu` and so on beside it.
 
     On several ranks it lists `NAME_00000.pvtu`, which joins a file `NAME_00000_RANK.vtu` from
-    each rank that has cells. In a large grid it may have several, `NAME_00000_RANK_PART.vtu`, which are
-    joined on one rank too. All ranks call each method.
+    each rank that has cells. In a large grid it may have several, `NAME_00000_RANK_PART.vtu`,
+    which are joined on one rank too. All ranks call each method.
     """
 
     def __init__(self, path: Path, team: Team, entries: Sequence[tuple[float, str]]) -> None:
