@@ -23,6 +23,7 @@ def history(run):
     return np.genfromtxt(run.folder / "history.csv", delimiter=",", names=True)
 
 
+@pytest.mark.long
 def test_a_pulse_meets_both_tolerances_at_every_step_and_leaves_coarse_cells(adr, tmp_path):
     (tmp_path / "p.csv").write_text("name,x,y\nend,0.71,0.52\n")
     run = adr(f"{MOVING} -samoa_end_time 0.5 -samoa_probes p.csv -samoa_probe_interval 0.25")

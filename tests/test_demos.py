@@ -21,6 +21,7 @@ def test_island(cli):
     assert all(imread(run.folder / name).std() > 0.05 for name in ("solution.png", "probes.png"))
 
 
+@pytest.mark.long
 def test_the_harbour_takes_a_fifth_of_the_updates_of_global_steps(cli):
     run = cli(f"-options_file '{CHECKOUT}/demos/harbour.opts' -samoa_end_time 1100")
     mass, fewest = run.summary["mass"], 16 * run.summary["steps"] * run.summary["cells_final"]

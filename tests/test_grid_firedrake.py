@@ -143,6 +143,7 @@ def test_a_quadratic_is_solved_exactly_on_an_adapted_mesh(rng):
     assert poisson_error(randomly_adapted(SierpinskiGrid(jittered_square(3)), rng, 4).mesh) < 1e-12
 
 
+@pytest.mark.long
 def test_300_adapt_and_solve_cycles_hold_no_old_meshes_and_compile_nothing():
     grid, meshes, resident, compiled = square().refined(7), [], [], []
     grid = grid.adapted(marks_on(grid, 2 * (centres(grid)[0] > 0.8)))  # so that cycles are alike

@@ -287,6 +287,7 @@ def balance(summary):
     return abs(mass["final"] - mass["initial"] - mass["inflow"]) / mass["final"]
 
 
+@pytest.mark.long
 def test_layer_85_agrees_with_opm_flow(flood, data, monkeypatch, figure):
     monkeypatch.setenv("SAMOA_FD_DATA", str(data))
     demo = runpy.run_path(str(CHECKOUT / "demos" / "spe10.py"))

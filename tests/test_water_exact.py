@@ -139,7 +139,7 @@ def test_smooth_flow_converges_at_degree_plus_one(roots, levels, degree, flux, f
     assert orders(errors)[-1] == pytest.approx(degree + 1, abs=0.2)
 
 
-@pytest.mark.parametrize("degree", [1, 2, 3, *long(0)])
+@pytest.mark.parametrize("degree", [1, 2, *long(0, 3)])
 def test_smooth_waves_over_a_bed_converge_at_degree_plus_one(degree, figure):
     """Between walls, against the next finer grid."""
     problem = {"bed": "-1 + 0.3*cos(pi*x)*cos(2*pi*y)", "surface": "0.05*cos(2*pi*x)*cos(pi*y)"}
