@@ -61,8 +61,10 @@ def memory(folder):
 
 def dry_land(folder):
     print("The dam break at level 17, and the same basin dry", flush=True)
+    (folder / "probe.csv").write_text("middle,0,0\n")  # its rows keep the dry run's steps short
     for degree in "01":
-        options = *dam_break_at(17, 17), "-samoa_degree", degree, "-samoa_max_steps", "150", *QUIET
+        options = *dam_break_at(17, 17), "-samoa_degree", degree, "-samoa_max_steps", "100", *QUIET
+        options += "-samoa_probes", folder / "probe.csv", "-samoa_probe_interval", "0.01"
         costs = []
         for _ in range(3):
             runs = [run_samoa(folder, *options, *bed) for bed in ([], ["-sw_bed", "30"])]

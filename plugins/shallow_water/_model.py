@@ -36,8 +36,8 @@ FLUXES, ENGINES = ("hll", "hllc", "rusanov"), ("kernel", "ufl")
 
 _FINEST_CELLS = 2**13, 2**17  # the least and the most, by default
 _ADAPT_EVERY = (5, 10, 8, 5)  # by degree: steps in which a wave crosses a little more than one cell
-# In steps of a wet cell: a step of a dry one, and a round of adaptation of either.
-_DRY_COST, _ADAPTING_COST = 0.5, (3.0, 0.8, 0.25, 0.1)
+# By degree, in steps of a wet cell: a step of a dry one, and a round of adaptation of either.
+_DRY_COST, _ADAPTING_COST = (0.75, 0.4, 0.4, 0.4), (3.0, 0.8, 0.25, 0.1)
 
 
 class ShallowWater(toolkit.Simulation):
@@ -256,11 +256,10 @@ class ShallowWater(toolkit.Simulation):
     def cell_costs(self) -> np.ndarray:
         work, adapts = self._work, self.adapt_every and self._adapter.span
         upkeep = _ADAPTING_COST[work.degree] / self.adapt_every if adapts else 0.0
-        dry = (_DRY_COST + upkeep) / (1 + upkeep)
+        costs = np.where(work.state[0, : work.cells] > THIN, 1.0, _DRY_COST[work.degree])
         if isinstance(self._stepper, LocalStepper):
-            steps = 2**TOP_TIER * self._stepper.shares()
-            return np.where(work.state[0, : work.cells] > THIN, 1.0, _DRY_COST) * steps + upkeep
-        return np.where(work.state[0, : work.cells] > THIN, 1.0, dry)
+            return costs * 2**TOP_TIER * self._stepper.shares() + upkeep
+        return (costs + upkeep) / (1 + upkeep)
 
     def export_state(self) -> toolkit.State:
         work = self._work

@@ -243,16 +243,18 @@ INLINE int64_t list_faces(const Work *w, Span span, int32_t *pairs, int64_t *nex
     return count;
 }
 
-/* Whether no water is on either side of some faces, so that nothing can flow. */
-INLINE int all_faces_dry(const Work *w, const int32_t *pairs, int64_t count)
+/* Whether no water is in a span or beside it, so that nothing can flow. */
+INLINE int all_faces_dry(const Work *w, Span span, const int32_t *pairs, int64_t count)
 {
+    for (int node = 0; node < MODES; node++)
+        for (int64_t cell = span.start; cell < span.end; cell++)
+            if (bits_of(traces(w)[node * w->stride + cell].depth)) return 0;
+    const uint32_t first = 3 * span.start, own = 3 * (span.end - span.start);
     for (int64_t i = 0; i < 2 * count; i++) {
+        if ((uint32_t)pairs[i] - first < own) continue;
         const int32_t side = pairs[i], cell = cell_beyond(w, side), k = side < 0 ? 0 : side % 3;
-        int64_t any = 0;
-        UNROLLED
         for (int end = 0; end < ENDS; end++)
-            any |= bits_of(traces(w)[SIDE_NODES[k][end] * w->stride + cell].depth);
-        if (any) return 0;
+            if (bits_of(traces(w)[SIDE_NODES[k][end] * w->stride + cell].depth)) return 0;
     }
     return 1;
 }
@@ -294,7 +296,7 @@ INLINE int sweep_faces(const Work *w, Span span, double rusanov, Gains gains)
     int32_t pairs[2 * 3 * CHUNK];
     int64_t next_edge;
     const int64_t all = list_faces(w, span, pairs, &next_edge);
-    if (all_faces_dry(w, pairs, all)) return 0;
+    if (all_faces_dry(w, span, pairs, all)) return 0;
     for (int64_t start = 0; start < all; start += BLOCK) {
         const int64_t count = piece(start, all, BLOCK);
         Faces f;

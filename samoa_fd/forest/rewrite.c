@@ -32,8 +32,7 @@ static inline int32_t past_greatest(const int32_t *numbers, int64_t count, int32
     return greatest + 1;
 }
 
-/* Shifts up to 32 numbers so that `first` becomes `new_first`. Returns a bit for each one below it.
- */
+/* Shifts up to 32 numbers so that `first` becomes `new_first`. Returns a bit for each lower one. */
 static inline uint32_t shift_from(const int32_t *numbers, int32_t count, int32_t first,
                                   int32_t new_first, int32_t *restrict shifted)
 {
@@ -67,8 +66,8 @@ static void copy_cells(Writer *w, int64_t from, int32_t count)
     for (int64_t i = 0; i < edges; i++) { /* a second cell beyond the run mends its entry later */
         const int32_t first = old.edge_sides[2 * (old_edge + i)];
         const int32_t second = old.edge_sides[2 * (old_edge + i) + 1];
-        edge_sides[2 * i] = first + shift,
-                       edge_sides[2 * i + 1] = (second < 0 ? first : second) + shift;
+        edge_sides[2 * i] = first + shift;
+        edge_sides[2 * i + 1] = (second < 0 ? first : second) + shift;
     }
     for (int64_t start = 0; start < 3 * count; start += 32) {
         const int32_t some = 3 * count - start < 32 ? 3 * count - start : 32, side = 3 * to + start;

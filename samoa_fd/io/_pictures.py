@@ -169,9 +169,9 @@ def _paint(
         raise InputError(f"matplotlib has no colour map '{name}'; use one such as viridis")
     part = ListedColormap(colormaps[name](np.linspace(start, end, 127)))  # odd, to have a middle
     low, high = limits or (None, None)
-    return axes.imshow(
-        values, part, vmin=low, vmax=high, origin="lower", extent=box, interpolation="nearest"
-    )
+    # To colour all pixels before they are thinned would take 100 MB more, for the same picture.
+    nearest = {"interpolation": "nearest", "interpolation_stage": "data"}
+    return axes.imshow(values, part, vmin=low, vmax=high, origin="lower", extent=box, **nearest)
 
 
 def _label_axes(axes: Any, title: str, box: Sequence[float], in_degrees: bool) -> None:
