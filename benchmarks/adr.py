@@ -7,13 +7,13 @@ The exit status is 1 if a target is missed.
 
 from pathlib import Path
 
-from measuring import report, run_cases, summary_of
+from measuring import QUIET, report, run_cases, summary_of
 
 DEMOS = Path(__file__).parents[1] / "demos"
 
 
 def run(folder, demo, *options):
-    options = "-options_file", DEMOS / f"{demo}.opts", "-samoa_output_interval", 0, *options
+    options = "-options_file", DEMOS / f"{demo}.opts", *QUIET, *options
     return summary_of(folder, "adr", *map(str, options))
 
 

@@ -17,6 +17,7 @@ from pathlib import Path
 import meshio
 import numpy as np
 from measuring import (
+    QUIET,
     dam_break_at,
     output_of,
     report,
@@ -61,10 +62,10 @@ def dam_break(folder):
         return result["cell_updates"] / result["seconds"]
 
     print("Dam break, in cell updates a second", flush=True)
-    rounds, quiet = [], ("-samoa_output_interval", "0")
+    rounds = []
     for _ in range(REPEATS):
         first, second = (speed(run_anuga(folder, "dam_break", name)) for name in ("DE0", "DE1"))
-        fixed, linear = (run_samoa(folder, *dam_break_at(16, 16, k), *quiet) for k in (0, 1))
+        fixed, linear = (run_samoa(folder, *dam_break_at(16, 16, k), *QUIET) for k in (0, 1))
         adaptive = run_samoa(folder / "adaptive", *dam_break_at(8, 19), "-samoa_adapt_every", "1")
         ratios = speed(fixed) / first, speed(adaptive) / first, speed(linear) / second
         rounds.append([first / 1e6, second / 1e6, *ratios])

@@ -9,7 +9,7 @@ import runpy
 from pathlib import Path
 
 import numpy as np
-from measuring import report, run_cases, summary_of
+from measuring import QUIET, report, run_cases, summary_of
 
 DEMOS = Path(__file__).parents[1] / "demos"
 FIRST_CREST = runpy.run_path(str(DEMOS / "chile2010.py"))["first_crest"]
@@ -18,7 +18,7 @@ HEIGHTS, TIMES = (0.9 * 0.184, 1.1 * 0.184), (11_970 - 120, 11_970 + 120)
 
 def run(folder, *options):
     """The crest's height and time, and the seconds of set-up, steps and adaptation."""
-    options = "-options_file", DEMOS / "chile2010.opts", "-samoa_output_interval", 0, *options
+    options = "-options_file", DEMOS / "chile2010.opts", *QUIET, *options
     seconds = summary_of(folder, "shallow_water", *map(str, options))["seconds"]
     crest = FIRST_CREST(*np.loadtxt(folder / "probes.csv", delimiter=",", skiprows=1).T)
     return *crest, sum(seconds.values()) - seconds["output"]

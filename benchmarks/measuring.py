@@ -8,6 +8,8 @@ import sys
 import tempfile
 from pathlib import Path
 
+QUIET = "-samoa_output_interval", "0"  # no snapshots or pictures
+
 _missed = []
 
 

@@ -15,6 +15,7 @@ from time import perf_counter
 
 import numpy as np
 from measuring import (
+    QUIET,
     dam_break_at,
     output_of,
     report,
@@ -25,7 +26,6 @@ from measuring import (
 )
 
 DEMOS = Path(__file__).resolve().parents[1] / "demos"
-QUIET = ("-samoa_output_interval", "0")
 # What a step of degree 0 must read and write for each cell, if nothing comes twice from memory:
 # the stage has 45 of the forest, 32 of traces, 8 of area and twice 24 of state; settling has 40 of
 # state, 24 of ground and shape, 16 of wetness and 32 of traces.

@@ -13,7 +13,7 @@ from pathlib import Path
 from statistics import median
 from time import perf_counter
 
-from measuring import output_of, report, run_cases, summary_of
+from measuring import QUIET, output_of, report, run_cases, summary_of
 
 DEMOS = Path(__file__).parents[1] / "demos"
 DEMO = runpy.run_path(str(DEMOS / "spe10.py"))
@@ -22,7 +22,7 @@ REPEATS = 3
 
 def run(folder, *options):
     """Seconds of the whole process and of all but Python's start and the output; the verdict."""
-    options = "-options_file", DEMOS / "spe10.opts", "-samoa_output_interval", 0, *options
+    options = "-options_file", DEMOS / "spe10.opts", *QUIET, *options
     start = perf_counter()
     summary = summary_of(folder, "porous_media", *map(str, options))
     whole, seconds = perf_counter() - start, summary["seconds"]

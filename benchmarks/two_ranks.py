@@ -7,10 +7,9 @@ The exit status is 1 if a target is missed.
 
 from statistics import median
 
-from measuring import dam_break_at, output_of, python_on, report, run_cases, run_samoa
+from measuring import QUIET, dam_break_at, output_of, python_on, report, run_cases, run_samoa
 
 REPEATS = 5
-QUIET = "-samoa_output_interval", "0"
 PEAK = """
 import resource, sys
 import firedrake
