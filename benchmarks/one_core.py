@@ -75,8 +75,7 @@ def bandwidth(folder):
 
 
 def harbour(folder):
-    """The targets are the demo's, at degree 1. At degree 0, the step sets how far waves decay."""
-    for degree, share, gap in ((1, 0.5, 2), (0, np.inf, np.inf)):
+    for degree in (1, 0):
         print(f"demos/harbour.opts at degree {degree}, local steps against global", flush=True)
         runs, gauges = [], []
         for local in "01":
@@ -85,9 +84,9 @@ def harbour(folder):
             gauges.append(np.loadtxt(folder / "probes.csv", delimiter=",", skiprows=1)[:, 1:])
         misses = np.abs(gauges[1] - gauges[0]).max(axis=0) / np.ptp(gauges[0], axis=0)
         report("seconds with global steps", round(runs[0]["seconds"], 1))
-        report("share of the time", round(runs[1]["seconds"] / runs[0]["seconds"], 3), most=share)
+        report("share of the time", round(runs[1]["seconds"] / runs[0]["seconds"], 3), most=0.5)
         report("share of the updates", round(runs[1]["cell_updates"] / runs[0]["cell_updates"], 3))
-        report("worst gauge's difference (% of its range)", round(100 * misses.max(), 2), most=gap)
+        report("worst gauge's difference (% of its range)", round(100 * misses.max(), 2), most=2)
         report_balance(runs[1])
 
 
