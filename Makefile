@@ -1,19 +1,16 @@
 IN_ENV := scripts/in-env
 
-.PHONY: demo test test-long test-install lint figures kills bench bench-ranks bench-migration bench-adr bench-spe10 bench-tsunami
+.PHONY: demo test test-slow test-long test-install lint figures kills bench bench-ranks bench-migration bench-adr bench-spe10 bench-tsunami
 
 demo:
 	@$(IN_ENV) samoa-fd shallow_water -options_file demos/island.opts
 
-test:
-	@$(IN_ENV) python -m pytest -q --numprocesses 2
-	@$(IN_ENV) mpiexec -n 2 scripts/pytest-on-rank
-	@$(IN_ENV) mpiexec -n 3 scripts/pytest-on-rank
-
-test-long:
-	@$(IN_ENV) python -m pytest -q --numprocesses 2 --long
-	@$(IN_ENV) mpiexec -n 2 scripts/pytest-on-rank --long
-	@$(IN_ENV) mpiexec -n 3 scripts/pytest-on-rank --long
+# tests/suites.py says which tests each of these three runs.
+test test-slow test-long: SUITE = $(patsubst test%,%,$(@:test-%=--%))
+test test-slow test-long:
+	@$(IN_ENV) python -m pytest -q --numprocesses 2 --dist worksteal $(SUITE)
+	@$(IN_ENV) mpiexec -n 2 scripts/pytest-on-rank $(SUITE)
+	@$(IN_ENV) mpiexec -n 3 scripts/pytest-on-rank $(SUITE)
 
 test-install:
 	@$(IN_ENV) scripts/test-install
@@ -27,7 +24,7 @@ figures:
 	@$(IN_ENV) python -m pytest -q -s --long -m "figure and parallel[1]"
 
 kills:
-	@SAMOA_FD_KILLS=20 $(IN_ENV) python -m pytest -q -s -k killed_at_random
+	@SAMOA_FD_KILLS=20 $(IN_ENV) python -m pytest -q -s --slow -k killed_at_random
 
 bench:
 	@$(IN_ENV) python benchmarks/against_anuga.py; peers=$$?; \

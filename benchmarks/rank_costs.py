@@ -11,8 +11,8 @@ from unittest import mock
 import numpy as np
 
 import samoa_fd as sfd
-from samoa_fd.forest._shared import Shared
-from samoa_fd.forest._team import Team
+from samoa_fd.parallel._shared import Shared
+from samoa_fd.parallel._team import Team
 from samoa_fd.plugins.shallow_water import ShallowWater
 from samoa_fd.toolkit import Exchange, forest_of
 

@@ -100,7 +100,7 @@ def roots_of(box):
 
 
 def means(folder):
-    from samoa_fd.io._geotiff import write_geotiff
+    from samoa_fd.rasters._geotiff import write_geotiff
     from samoa_fd.toolkit import as_field, bisect
 
     print("Seconds for the means under 1,048,576 triangles that tile a square")

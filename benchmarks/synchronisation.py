@@ -12,7 +12,7 @@ import numpy as np
 
 import samoa_fd as sfd
 from samoa_fd.plugins.shallow_water import ShallowWater
-from samoa_fd.plugins.shallow_water._layout import CHUNK
+from samoa_fd.plugins.shallow_water.kernels import CHUNK
 from samoa_fd.toolkit import Exchange
 
 LEMMAS = {
@@ -27,7 +27,7 @@ def times(work, name, repeats):
     exchange, comm, report = Exchange(work.forest, CHUNK, name), work.forest.team.comm, np.zeros(7)
 
     def sweep(chunks):
-        work.call("settle", work.spans[0][chunks], len(chunks), work.state, report, False)
+        work.call("reconstruct", work.spans[0][chunks], len(chunks), work.state, report, False)
 
     def pack(places):
         return work.pack(work.struct, places)

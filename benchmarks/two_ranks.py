@@ -14,7 +14,7 @@ PEAK = """
 import resource, sys
 import firedrake
 if sys.argv[1:]:
-    from samoa_fd.run._cli import main
+    from samoa_fd.cli._cli import main
     assert main() == 0
 peak = max(firedrake.COMM_WORLD.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss))
 if firedrake.COMM_WORLD.rank == 0:

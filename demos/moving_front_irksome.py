@@ -2,7 +2,7 @@
 
     python demos/moving_front_irksome.py
 
-A `TimeStepper` belongs to its mesh, so it is made again from the carried form.
+The stepper is carried like any solver, with its stages.
 """
 
 from firedrake import *
@@ -33,8 +33,7 @@ for _ in range(40):
     eta = sfd.kelly_indicator(u)  # adaptive
     marks = sfd.marking.threshold(eta, 2e-4, coarsen=5e-5, smoothing=2)  # adaptive
     grid = grid.adapted(marks, max_level=8)  # adaptive
-    F, u, bc, exact = sfd.carry((F, u, bc, exact), grid)  # adaptive
-    stepper = TimeStepper(F, RadauIIA(2), t, dt, u, bcs=bc, **options)  # adaptive
+    stepper, u, exact = sfd.carry((stepper, u, exact), grid)  # adaptive
 
 error = sqrt(assemble((u - exact) ** 2 * dx(degree=4)))
 PETSc.Sys.Print(f"{grid.num_cells:,} cells in place of 32,768; L2 error {error:.2e}")

@@ -2,6 +2,6 @@
 
 import sys
 
-from samoa_fd.run._main import main
+from samoa_fd.cli._main import main
 
 sys.exit(main())

@@ -1,13 +1,13 @@
-"""The ways in which a run can fail or fall short."""
+"""The exceptions and the warning of samoa-fd."""
 
 
 class InputError(ValueError):
-    """The user's input cannot be used. The message names the cause and the mend."""
+    """An argument, option or file cannot be used. The message says why, and what to change."""
 
 
 class SimulationError(RuntimeError):
-    """A run has blown up, or cannot go on. The message says where and when, or why."""
+    """A run has become unstable or cannot continue. The message says where and when, or why."""
 
 
 class AccuracyWarning(UserWarning):
-    """A run goes on, but misses a tolerance. The message says which limit is in the way."""
+    """A run continues, but misses a tolerance. The message names the limit that prevents it."""

@@ -1,8 +1,9 @@
-"""Marks for `grid.adapted` from an indicator `eta`, a DG0 Function on any mesh of triangles.
+"""Marking strategies, which turn an error indicator into marks for `SierpinskiGrid.adapted`.
 
-Each strategy returns a DG0 Function: 1 to refine, -1 to allow coarsening, and 0. With `smoothing`,
-that many layers of cells around the marked ones are refined too. With `max_cells`, only as many
-of the worst cells are refined as keep the new grid within that number.
+The indicator `eta` is a DG0 Function on any mesh of intervals, triangles, quadrilaterals or
+tetrahedra. Each strategy returns a DG0 Function: 1 to refine, -1 to allow coarsening, and 0 to
+keep a cell. The marks do not depend on the number of ranks: indicators within a relative 1e-9 of
+each other count as equal, and ties go by the cells' positions.
 """
 
 from samoa_fd.estimators._marking import doerfler, fixed_number, maximum, threshold

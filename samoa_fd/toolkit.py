@@ -1,17 +1,26 @@
 """What a plugin may use besides `samoa_fd` itself. docs/plugins.md shows how."""
 
+import samoa_fd.estimators  # noqa: F401  (it checks Firedrake, before anything imports that)
 from samoa_fd._checks import one_of, whole, within
+from samoa_fd.adaptivity._controller import Controller, LevelRequest
+from samoa_fd.adaptivity._levels import choose_levels, first_look, level_range, require_memory
+from samoa_fd.dg._modes import ModalBasis, combine
+from samoa_fd.dg._nodal import Nodal
+from samoa_fd.dg._runge_kutta import ssp_stages
+from samoa_fd.dg._transfer import transfer_modes
+from samoa_fd.dg._vertex_bounds import VERTEX_BOUNDS, slope_factors
 from samoa_fd.estimators._substitution import from_inside
-from samoa_fd.forest._compiler import Library
-from samoa_fd.forest._exchange import Exchange
+from samoa_fd.fields._fields import Field, FieldLike, as_field, file_named
+from samoa_fd.fields._form_data import Datum, FormData, Span, with_time
 from samoa_fd.forest._forest import MAX_LEVEL, Forest, Round, level_for
 from samoa_fd.forest._locate import Locator
 from samoa_fd.forest._overlap import Overlap
-from samoa_fd.forest._team import Team, team_of
+from samoa_fd.forest._rings import spread_over_rings
 from samoa_fd.forest._triangles import barycentric, bisect
-from samoa_fd.grid._levels import first_look, level_range, require_memory
-from samoa_fd.grid._modes import ModalBasis, combine
-from samoa_fd.grid._nodal import Nodal
+from samoa_fd.geoscience._faults import EARTH_RADIUS, Subfault, fault_field
+from samoa_fd.geoscience._properties import Blocks, Layout, read_blocks
+from samoa_fd.geoscience._regions import Region, read_regions
+from samoa_fd.geoscience._wells import Well, read_wells
 from samoa_fd.grid._sierpinski import (
     forest_of,
     function_on,
@@ -19,17 +28,14 @@ from samoa_fd.grid._sierpinski import (
     target_levels,
     with_forest,
 )
-from samoa_fd.io._faults import EARTH_RADIUS, Subfault, fault_field
-from samoa_fd.io._fields import Field, FieldLike, as_field, file_named
-from samoa_fd.io._form_data import Datum, FormData, Span, with_time
-from samoa_fd.io._geotiff import check_crs
-from samoa_fd.io._maps import Map
-from samoa_fd.io._pictures import Picture
-from samoa_fd.io._properties import Blocks, Layout, read_blocks
-from samoa_fd.io._records import Record
-from samoa_fd.io._regions import Region, read_regions
-from samoa_fd.io._wells import Well, read_wells
 from samoa_fd.migration._transfer import migrate_coefficients
+from samoa_fd.output._maps import Map
+from samoa_fd.output._pictures import Picture
+from samoa_fd.output._records import Record
+from samoa_fd.parallel._compiler import Library
+from samoa_fd.parallel._exchange import Exchange
+from samoa_fd.parallel._team import Team, team_of
+from samoa_fd.rasters._geotiff import check_crs
 from samoa_fd.run._common import read_field, read_sides, root_grid
 from samoa_fd.run._functions import FunctionSimulation
 from samoa_fd.run._options import (
@@ -50,7 +56,9 @@ from samoa_fd.run._simulation import Plugin, Simulation, State
 __all__ = [
     "EARTH_RADIUS",
     "MAX_LEVEL",
+    "VERTEX_BOUNDS",
     "Blocks",
+    "Controller",
     "Datum",
     "Exchange",
     "Field",
@@ -59,6 +67,7 @@ __all__ = [
     "FormData",
     "FunctionSimulation",
     "Layout",
+    "LevelRequest",
     "Library",
     "Locator",
     "Map",
@@ -84,6 +93,7 @@ __all__ = [
     "box",
     "check_crs",
     "choice",
+    "choose_levels",
     "combine",
     "fault_field",
     "field",
@@ -110,8 +120,12 @@ __all__ = [
     "require_memory",
     "root_grid",
     "several",
+    "slope_factors",
+    "spread_over_rings",
+    "ssp_stages",
     "target_levels",
     "team_of",
+    "transfer_modes",
     "whole",
     "with_forest",
     "with_time",

@@ -2,6 +2,7 @@ import gc
 import json
 import os
 import sys
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,13 +10,17 @@ import numpy as np
 import pytest
 from hypothesis import settings
 from mpi4py import MPI
+from suites import suite_of
 
 from samoa_fd import data_folder
-from samoa_fd.run._sources import data_sets
+from samoa_fd.cli._sources import data_sets
 
+# PyOP2 caches the same code, so loopy's own cache would only take time to write.
+os.environ.setdefault("LOOPY_NO_CACHE", "1")
 os.environ.setdefault("FIREDRAKE_DISABLE_OPTIONS_LEFT", "1")
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=60)
 settings.load_profile("seeded")
+_left_out = []  # the suite and the reason of each test that this run leaves out
 
 
 def pytest_sessionstart():
@@ -52,16 +57,40 @@ def figure(request):
 
 
 def pytest_addoption(parser):
-    parser.addoption("--long", action="store_true", help="also run the long validation cases")
+    parser.addoption("--slow", action="store_true", help="run the slow tests in place of the quick")
+    parser.addoption("--long", action="store_true", help="run all tests, the long ones too")
 
 
-@pytest.hookimpl(tryfirst=True)
+@pytest.hookimpl(wrapper=True)
 def pytest_collection_modifyitems(config, items):
-    if not config.getoption("--long"):
-        items[:] = [item for item in items if not item.get_closest_marker("long")]
     for item in items:
         if "figure" in item.fixturenames:
             item.add_marker("figure")
+    yield  # to the selection by -k and -m, which also chooses the tests for this many ranks
+    if config.getoption("--long"):
+        return
+    wanted, suites = "slow" if config.getoption("--slow") else "quick", list(map(suite_of, items))
+    left_out = [(suite, reason or "quick tests") for suite, reason in suites if suite != wanted]
+    _left_out.extend(left_out)
+    getattr(config, "workeroutput", {})["left_out"] = left_out
+    items[:] = [item for item, (suite, _) in zip(items, suites, strict=True) if suite == wanted]
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_testnodedown(node):
+    """With xdist, only the workers collect."""
+    _left_out[:] = map(tuple, getattr(node, "workeroutput", {}).get("left_out", _left_out))
+
+
+def pytest_terminal_summary(terminalreporter):
+    commands = {"quick": "make test", "slow": "make test-slow", "long": "make test-long"}
+    for (suite, reason), count in sorted(Counter(_left_out).items()):
+        terminalreporter.write_line(f"LEFT OUT [{count}] {reason}; `{commands[suite]}` runs them")
+    if (
+        terminalreporter.stats.get("deselected")
+        and "parallel" in terminalreporter.config.option.markexpr
+    ):
+        terminalreporter.write_line("Deselected tests are for another number of ranks.")
 
 
 @pytest.fixture
@@ -100,7 +129,7 @@ def cli(shared_path, monkeypatch, capsys):
 
     from firedrake.petsc import PETSc  # which must not start on these arguments
 
-    from samoa_fd.run._cli import main
+    from samoa_fd.cli._cli import main
 
     monkeypatch.chdir(shared_path)
 

@@ -15,6 +15,7 @@ from samoa_fd import SierpinskiGrid
 from samoa_fd.toolkit import forest_of, function_on
 
 CHECKOUT = Path(__file__).resolve().parents[1]
+CHECKPOINTS = CHECKOUT / "tests" / "release" / "checkpoints"  # as released versions wrote them
 
 
 def long(*cases):
@@ -28,11 +29,15 @@ def mesh_from(points, triangles, comm=fd.COMM_WORLD):
 
 
 def jittered_square(n, seed=0):
-    """The unit square, with longest edges that point every way."""
+    """The unit square, with longest edges that point every way. No partition changes it."""
+    points = fd.UnitSquareMesh(n, n, comm=fd.COMM_SELF).coordinates.dat.data_ro
+    inner = points[((points > 1e-9) & (points < 1 - 1e-9)).all(axis=1)]
+    shifts = np.zeros((n + 1, n + 1, 2))  # by the vertex's place in the lattice
+    places = tuple(np.rint(n * inner).astype(int).T)
+    shifts[places] = np.random.default_rng(seed).uniform(-0.3, 0.3, inner.shape) / n
     mesh = fd.UnitSquareMesh(n, n)
-    points = mesh.coordinates.dat.data
-    inner = ((points > 1e-9) & (points < 1 - 1e-9)).all(axis=1)
-    points[inner] += np.random.default_rng(seed).uniform(-0.3, 0.3, (inner.sum(), 2)) / n
+    own = mesh.coordinates.dat.data
+    own += shifts[tuple(np.rint(n * own).astype(int).T)]
     return mesh
 
 
@@ -47,7 +52,7 @@ def marks_on(grid, values):
 
 
 def stretch(grid):
-    """This rank's cells among all."""
+    """The cells of this rank among all."""
     forest = forest_of(grid)
     return slice(*forest.offsets[forest.team.rank : forest.team.rank + 2])
 
@@ -79,7 +84,7 @@ def imbalance(water, initial_mass):
 
 def apart():
     """The environment for a command outside this process's MPI session, on busy cores."""
-    kept = ("OMPI_ALLOW", "OMPI_MCA_rmaps")
+    kept = ("OMPI_ALLOW", "OMPI_MCA_rmaps", "OMPI_CC", "OMPI_CXX")
     return {
         name: value
         for name, value in os.environ.items()

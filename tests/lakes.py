@@ -3,6 +3,7 @@
 import numpy as np
 from helpers import marks_on
 
+from samoa_fd.plugins.shallow_water.kernels import BED_MAX
 from samoa_fd.toolkit import forest_of
 
 ISLANDS = (
@@ -15,11 +16,11 @@ def _leaves(water):
     """Each cell's key, and whether the shoreline crosses it."""
     forest, work = forest_of(water.grid), water._work
     keys = zip(forest.root.tolist(), forest.path.tolist(), forest.level.tolist(), strict=True)
-    depth, ground = work.state[0, : work.cells], work.ground[:, : work.cells]
-    return dict(zip(keys, (depth > 0) & (depth + ground[0] < ground[-1]), strict=True))
+    depth, bed = work.state[0, : work.cells], work.cell_bed[:, : work.cells]
+    return dict(zip(keys, (depth > 0) & (depth + bed[0] < bed[BED_MAX]), strict=True))
 
 
-def stir(water, rng, steps):
+def step_with_random_marks(water, rng, steps):
     """Steps with random marks before each step, and counts what they changed."""
     record = {"least share changed": 1.0, "shore cells split": 0, "shore cells merged": 0}
     middle = 2 ** (water.max_level - 2) * len(forest_of(water.grid).roots.cell_vertices)

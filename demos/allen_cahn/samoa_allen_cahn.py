@@ -26,22 +26,38 @@ OPTIONS = [
 
 
 class AllenCahn(toolkit.FunctionSimulation):
+    """The phase field u in continuous elements, on a grid that follows the layer.
+
+    Parameters
+    ----------
+    settings : toolkit.Settings
+        The values of `OPTIONS` and of the shared options. -samoa_degree is 2 by default.
+    """
+
     def __init__(self, settings: toolkit.Settings) -> None:
         self.width = fd.Constant(settings["ac_width"])
         self.degree = settings["samoa_degree"]
         if self.degree is None:
             self.degree = settings["samoa_degree"] = 2
         if self.degree < 1:
-            raise settings.error("samoa_degree", "it must be 1 or more")
+            raise settings.error(
+                "samoa_degree",
+                f"it must be 1 or more for continuous elements, but is {self.degree}; raise it",
+            )
         step = settings["ac_time_step"] or settings["ac_width"] ** 2
         super().__init__(settings, time_step=step, tolerance=settings["ac_tolerance"])
 
     def initial(self) -> Mapping[str, fd.Function]:
+        """The field u at time 0, on the current grid."""
         space = fd.FunctionSpace(self.grid.mesh, "CG", self.degree)
         return {"u": fd.Function(space).interpolate(self.given("ac_initial"))}
 
     def prepare(self) -> None:
-        """Crank-Nicolson, with the double well's difference quotient, so that energy only falls."""
+        """Builds the solver of a Crank-Nicolson step on the current grid.
+
+        The reaction is the difference quotient of the double-well potential (1 - u²)² / 4 between
+        the old and the new u, so that the energy never rises.
+        """
         u = self.fields["u"]
         old, v = fd.Function(u.function_space()), fd.TestFunction(u.function_space())
         mean = (u + old) / 2
@@ -54,18 +70,21 @@ class AllenCahn(toolkit.FunctionSimulation):
         )
 
     def solve(self) -> None:
+        """Takes one step, and counts what the reaction adds to the integral of u."""
         self.old.assign(self.fields["u"])
         self.solver.solve()
         self.inflow += fd.assemble(self.dt * self.reaction * dx)
 
     def indicator(self) -> fd.Function:
+        """Kelly's indicator, from the jumps of the gradient of u across edges."""
         return sfd.kelly_indicator(self.fields["u"])
 
     def migrated(self, grid: sfd.SierpinskiGrid) -> Mapping[str, fd.Function]:
+        """The L² projection of u onto a new grid, which keeps its integral."""
         return sfd.migrate(self.fields, grid, method="mass")
 
     def summary(self) -> dict[str, Any]:
-        """The area of the phase u = 1."""
+        """Adds the area of the phase u = 1, in m², to summary.json."""
         return {"area": fd.assemble((1 + self.fields["u"]) / 2 * dx)}
 
 

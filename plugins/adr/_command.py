@@ -8,42 +8,50 @@ from typing import Any
 from samoa_fd import InputError, SierpinskiGrid, toolkit
 from samoa_fd.toolkit import Datum, Option, Plugin, Settings, choice, field, flag, integer, number
 
+from ._base import DEFAULT_TOLERANCE, METHODS, ADRBase
 from ._problem import Problem
 from ._refinement import MARKINGS
-from ._solution import DEFAULT_TOLERANCE, METHODS, Solution
 from ._steady import SteadyADR
 from ._transient import ADR, SCHEMES
 
 _POSITIVE = number(positive=True)
-_EITHER = f"the other tolerance, or {DEFAULT_TOLERANCE}"
+_OTHER_TOLERANCE = f"the other tolerance, or {DEFAULT_TOLERANCE}"
 _OR_EXACT = "0, or from -adr_exact"
 
 _PROBLEM = (
-    Option("adr_diffusion", field, "Field D, which may use u", "1", "m^2/s"),
+    Option("adr_diffusion", field, "Field: the diffusivity D; it may use u", "1", "m^2/s"),
     Option("adr_velocity_x", field, "Field: the velocity c along x; it may use u", "0", "m/s"),
-    Option("adr_velocity_y", field, "Field: the same along y", "0", "m/s"),
+    Option("adr_velocity_y", field, "Field: the velocity c along y; it may use u", "0", "m/s"),
     Option("adr_reaction", field, "Field: the term s(u) itself, such as 2*u for decay", "0", "u/s"),
-    Option("adr_source", field, "Field f", unit="u/s", absent=_OR_EXACT),
+    Option("adr_source", field, "Field: the source f", unit="u/s", absent=_OR_EXACT),
     Option("adr_initial", field, "Field: u at the start, or a first guess", absent=_OR_EXACT),
     Option("adr_exact", field, "Formula: the exact solution, to derive data and measure the error"),
     Option("adr_dirichlet_<id>", field, "Field: u on that boundary"),
     Option("adr_neumann_<id>", field, "Field g in D du/dn + r u = g", unit="u m/s", absent="0"),
-    Option("adr_robin_<id>", field, "Field r in the same", unit="m/s", absent="0"),
+    Option("adr_robin_<id>", field, "Field r in D du/dn + r u = g", unit="m/s", absent="0"),
     Option("adr_steady", flag, "Leave out u_t; each step is then one cycle of refinement", "false"),
 )
 _SPACE = (
-    Option("adr_method", choice(*METHODS), ", ".join(METHODS), "galerkin"),
+    Option("adr_method", choice(*METHODS), f"The method: {', '.join(METHODS)}", "galerkin"),
     Option("adr_penalty", number(0), "Scales the penalty of the DG methods", "1"),
     Option("adr_picard", flag, "Picard's iteration in place of Newton's", "false"),
-    Option("adr_tol_space", _POSITIVE, "Bounds the estimate's spatial part", absent=_EITHER),
+    Option(
+        "adr_tol_space",
+        _POSITIVE,
+        "Bounds the spatial part of the error estimate",
+        absent=_OTHER_TOLERANCE,
+    ),
     Option(
         "adr_marking",
         choice(*MARKINGS),
-        ", ".join(MARKINGS),
-        absent="the first; steady, the second",
+        f"The marking strategy: {', '.join(MARKINGS)}",
+        absent="fixed_number, or doerfler if steady",
     ),
     Option(
-        "adr_fraction", _POSITIVE, "The marking's parameter", absent="0.15 of the cells, or 0.5"
+        "adr_fraction",
+        _POSITIVE,
+        "The marking strategy's fraction",
+        absent="0.15 for fixed_number, else 0.5",
     ),
     Option(
         "adr_smoothing",
@@ -54,27 +62,44 @@ _SPACE = (
     Option("adr_max_cells", integer(1), "Refinement stops at this many cells", "500000"),
 )
 _TIME = (
-    Option("adr_scheme", choice(*SCHEMES), ", ".join(SCHEMES), absent="theta"),
+    Option(
+        "adr_scheme", choice(*SCHEMES), f"The time scheme: {', '.join(SCHEMES)}", absent="theta"
+    ),
     Option(
         "adr_theta",
         number(0),
-        "0 is explicit and 1 implicit Euler",
+        "The weight of the new time: 0 is explicit and 1 implicit Euler",
         absent="0.5, or 1 with upwind quadrature",
     ),
-    Option("adr_tol_time", _POSITIVE, "Bounds the estimate's temporal part", absent=_EITHER),
-    Option("adr_tol_coarsen", number(0), "Coarsen below this", absent="0.25 of -adr_tol_space"),
-    Option("adr_tol_grow", number(0), "Lengthen steps below this", absent="0.37 of -adr_tol_time"),
-    Option("adr_time_step", _POSITIVE, "A fixed step", unit="s", absent="the tolerance chooses"),
-    Option("adr_first_step", _POSITIVE, "The first to try", unit="s", absent="end time / 128"),
+    Option(
+        "adr_tol_time",
+        _POSITIVE,
+        "Bounds the temporal part of the error estimate",
+        absent=_OTHER_TOLERANCE,
+    ),
+    Option(
+        "adr_tol_coarsen",
+        number(0),
+        "Cells may merge where the spatial indicator is below their share of this",
+        absent="0.25 of -adr_tol_space",
+    ),
+    Option(
+        "adr_tol_grow",
+        number(0),
+        "The time step grows while the temporal indicator meets this tolerance",
+        absent="0.37 of -adr_tol_time",
+    ),
+    Option("adr_time_step", _POSITIVE, "A fixed time step", unit="s", absent="by -adr_tol_time"),
+    Option("adr_first_step", _POSITIVE, "The first step to try", unit="s", absent="end time / 128"),
     Option("adr_min_step", _POSITIVE, "The smallest step", unit="s", absent="end time / 16384"),
-    Option("adr_max_step", _POSITIVE, "The greatest step", unit="s", absent="end time / 32"),
-    Option("adr_shrink", _POSITIVE, "The factor on a step that is rejected", absent="0.5"),
-    Option("adr_grow", _POSITIVE, "The factor on a step that may be longer", absent="2"),
+    Option("adr_max_step", _POSITIVE, "The largest step", unit="s", absent="end time / 32"),
+    Option("adr_shrink", _POSITIVE, "The factor that shortens a rejected step", absent="0.5"),
+    Option("adr_grow", _POSITIVE, "The factor by which the time step grows", absent="2"),
 )
 _SHARED = ("degree", "adapt_every", "min_level", "max_level")
 
 
-def _build(settings: Settings) -> Solution:
+def _build(settings: Settings) -> ADRBase:
     grid = toolkit.root_grid(settings, _extent(settings))
     problem, is_steady = _problem(settings, grid), settings["adr_steady"]
     names = [option.name for option in (*_SPACE, *_TIME)] + [f"samoa_{name}" for name in _SHARED]
@@ -82,17 +107,24 @@ def _build(settings: Settings) -> Solution:
     given |= {"solver_parameters": settings.solver_parameters(), "options_prefix": ""}
     for option in _TIME if is_steady else ():
         if settings[option.name] is not None:
-            raise settings.error(option.name, "a steady problem has no time; leave it out")
+            raise settings.error(
+                option.name,
+                "a steady problem has no time steps; leave out this option or -adr_steady",
+            )
     if not is_steady and settings["samoa_end_time"] is settings["samoa_max_steps"] is None:
-        raise InputError("the run has no end; give -samoa_end_time, or -adr_steady")
+        raise InputError(
+            "the run has no end; give -samoa_end_time or -samoa_max_steps, or -adr_steady for a "
+            "steady problem"
+        )
     if is_steady:
         settings["samoa_end_time"] = None
-    solver: Solution
+    solver: ADRBase
     with settings.naming("adr_", "samoa_"):
         if is_steady:
             solver = SteadyADR(grid, problem, **given)
         else:
             solver = ADR(grid, problem, end_time=settings["samoa_end_time"] or 1.0, **given)
+    # Record the defaults that the solver chose, for summary.json and restarts.
     chosen = dataclasses.asdict(solver._refinement)
     for name in names:
         key = name.partition("_")[2]
@@ -102,7 +134,7 @@ def _build(settings: Settings) -> Solution:
 
 
 def _extent(settings: Settings) -> Any:
-    """That of the first raster, unless the domain is given."""
+    """The extent of the first raster among the data, or None if an option gives the domain."""
     if settings["samoa_box"] or settings["samoa_mesh"]:
         return None
     names = [

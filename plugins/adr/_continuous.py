@@ -10,24 +10,25 @@ import ufl
 
 from samoa_fd.toolkit import forest_of, numbering_of
 
+from ._change_detector import ChangeDetector
 from ._terms import Terms, largest_eigenvalue
-from ._watch import Watch
 
 
 class Galerkin:
-    """The equation mass(u_t; v) + operator(u, t; v) = 0 on one grid.
+    """Galerkin's method on one grid, as mass(u_t; v) + operator(u, t; v) = 0.
 
-    The forms take the `terms` of that grid, or of a finer one for a step between two grids.
+    It is also the base class of the stabilised methods. `mass` and `operator` take the `terms` of
+    this grid or, in a step between two grids, those of their overlay.
     """
 
     family = "CG"
-    spans_grids = True  # whether its forms mean the same on a finer grid
+    works_on_overlay = True  # whether its forms may be integrated on a finer grid
 
     def __init__(self, terms: Terms, penalty: float | None = None) -> None:
         self.terms, self.team = terms, forest_of(terms.grid).team
         self.space = fd.FunctionSpace(terms.mesh, self.family, terms.degree)
-        self._lagged = fd.Function(self.space)  # the state at which a stabilisation is sized
-        self._watch: Watch | None = None
+        self._lagged = fd.Function(self.space)  # u, as the stabilisation's parameters see it
+        self._inputs: ChangeDetector | None = None
 
     def mass(self, u: Any, v: Any, terms: Terms) -> ufl.Form:
         return u * v * terms.dx
@@ -39,21 +40,23 @@ class Galerkin:
         return [fd.DirichletBC(self.space, g, tag) for tag, g in self.terms.dirichlet(t).items()]
 
     def prepare(self, u: fd.Function) -> None:
-        """Sizes the stabilisation for the state `u` and the span's end."""
+        """Updates the data and the stabilisation, for the solution `u` and the step's end time."""
         self.terms.refresh()
-        if self._watch:
+        if self._inputs:
             self._lagged.assign(u)
-            if self._watch.changed():
+            if self._inputs.changed():
                 self._stabilise()
 
     def _stabilise(self) -> None:
+        """Computes the stabilisation's parameters from the lagged solution."""
         raise NotImplementedError
 
 
 class StreamlineUpwind(Galerkin):
     """SUPG: the strong residual is also tested with delta c · grad v (Brooks and Hughes 1982).
 
-    delta = min(h / (2 p |c|), h² / (12 p² k)) for the diffusion k, and h² twice the cell's area.
+    delta = min(h / (2 p |c|), h² / (12 p² k)), for the velocity c, the diffusivity k and the
+    degree p, where h² is twice the cell's area.
     """
 
     def __init__(self, terms: Terms, penalty: float | None = None) -> None:
@@ -65,9 +68,9 @@ class StreamlineUpwind(Galerkin):
             2 * ufl.sqrt(ufl.dot(velocity, velocity)) / size,
             12 * largest_eigenvalue(terms.diffusion(*state)) / size**2,
         )
-        self._wanted = velocity / ufl.max_value(rate, 1e-100)
+        self._streamline_expression = velocity / ufl.max_value(rate, 1e-100)
         self._streamline = fd.Function(fd.VectorFunctionSpace(terms.mesh, "DG", 1))
-        self._watch = Watch(self.team, self._wanted)
+        self._inputs = ChangeDetector(self.team, self._streamline_expression)
 
     def mass(self, u: Any, v: Any, terms: Terms) -> ufl.Form:
         return u * (v + ufl.dot(self._streamline, ufl.grad(v))) * terms.dx
@@ -77,32 +80,33 @@ class StreamlineUpwind(Galerkin):
         return terms.weak(u, v, t) + residual * ufl.dot(self._streamline, ufl.grad(v)) * terms.dx
 
     def _stabilise(self) -> None:
-        self._streamline.interpolate(self._wanted)
+        self._streamline.interpolate(self._streamline_expression)
 
 
 class UpwindQuadrature(Galerkin):
-    """For degree 1: b is integrated at the vertices, with the gradient of the cell upwind of each.
+    """Upwind quadrature, for degree 1 (Tabata 1977).
 
-    With the mass lumped too, the matrix is an M-matrix wherever that of diffusion is (Tabata 1977).
+    The term b is integrated at the vertices, with the gradient of the cell upwind of each. The mass
+    is lumped too, so the matrix is an M-matrix wherever that of diffusion is.
     """
 
-    spans_grids = False
+    works_on_overlay = False
 
     def __init__(self, terms: Terms, penalty: float | None = None) -> None:
         super().__init__(terms)
         self._at_vertices = fd.dx(terms.mesh, scheme="KMV", degree=1)
         self._velocity = terms.velocity(self._lagged, terms.span.end)
         self._weight = fd.Function(fd.FunctionSpace(terms.mesh, "DG", 1, variant="equispaced"))
-        self._watch = Watch(self.team, self._velocity)
+        self._inputs = ChangeDetector(self.team, self._velocity)
 
     def mass(self, u: Any, v: Any, terms: Terms) -> ufl.Form:
         return u * v * self._at_vertices
 
     def operator(self, u: Any, v: Any, t: Any, terms: Terms) -> ufl.Form:
-        level = terms.lower_order(u, ufl.zero(2), t)
-        advection = self._weight * (terms.lower_order(u, ufl.grad(u), t) - level)
+        reaction = terms.lower_order(u, ufl.zero(2), t)
+        advection = self._weight * (terms.lower_order(u, ufl.grad(u), t) - reaction)
         source = terms.source(t) * v * terms.dx
-        return terms.diffusive(u, v, t) + (advection + level) * v * self._at_vertices - source
+        return terms.diffusive(u, v, t) + (advection + reaction) * v * self._at_vertices - source
 
     def _stabilise(self) -> None:
         mesh, numbering = self.terms.mesh, numbering_of(self.terms.grid)
@@ -113,18 +117,21 @@ class UpwindQuadrature(Galerkin):
         )
         # A cell is upwind of a corner if the flow comes from between the corner's two sides.
         first, second = (np.roll(corners, shift, axis=1) - corners for shift in (1, 2))
-        area = _cross(first, second)
-        along = np.array([_cross(second, velocity), _cross(velocity, first)]) / area
-        is_upwind = (along >= -1e-12 * abs(along).sum(axis=0)).all(axis=0)
-        share = is_upwind * 6 / abs(area)  # undoes the rule's weight, a third of the cell
-        numbering.set_coefficients(self._weight, share)
+        twice_area = _cross(first, second)
+        components = np.array([_cross(second, velocity), _cross(velocity, first)]) / twice_area
+        is_upwind = (components >= -1e-12 * abs(components).sum(axis=0)).all(axis=0)
+        weight = is_upwind * 6 / abs(twice_area)  # cancels the quadrature weight, |K| / 3
+        numbering.set_coefficients(self._weight, weight)
 
+        # Each vertex's lumped mass is divided equally among the cells that are upwind of it.
         hat = fd.TestFunction(self.space)
-        patch, count = (
+        lumped_mass, upwind_cells = (
             numbering.coefficients(fd.assemble(each * hat * self._at_vertices))
             for each in (1, self._weight)
         )
-        numbering.set_coefficients(self._weight, share * patch / np.maximum(count.round(), 1))
+        numbering.set_coefficients(
+            self._weight, weight * lumped_mass / np.maximum(upwind_cells.round(), 1)
+        )
 
 
 def _cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.map_integrands import map_integrands
 from ufl.corealg.map_dag import map_expr_dag
 
-_LINEAR = (
+_LINEAR_OPERATORS = (
     classes.ComponentTensor,
     classes.Conj,
     classes.Indexed,
@@ -21,15 +21,17 @@ _LINEAR = (
     classes.Sum,
 )
 
-# A part with the trial function in it, the highest derivative of that, and whether all is linear.
+# For a subexpression: its linearisation in the trial function, the order of that function's highest
+# derivative in it (-1 if it does not occur), and whether the subexpression is linear in u.
 _Part = tuple[Any, int, bool]
 
 
 def picard_matrix(form: ufl.Form, u: fd.Function) -> ufl.Form:
-    """In each product, the factor with the highest derivative of u stays unknown.
+    """The bilinear form of Picard's iteration for the residual `form`.
 
-    So k(u, grad u) grad u becomes k(u, grad u) grad w, and c(u) u becomes c(u) w. A term that is
-    no such product, as exp(u) is not, goes wholly to the right-hand side.
+    In each product, the factor with the highest derivative of u takes the trial function w, and the
+    others are lagged. So k(u, grad u) grad u becomes k(u, grad u) grad w, and c(u) u becomes c(u)
+    w. A term that is no such product, such as exp(u), goes wholly to the right-hand side.
     """
     trial = fd.TrialFunction(u.function_space())
 
@@ -39,12 +41,12 @@ def picard_matrix(form: ufl.Form, u: fd.Function) -> ufl.Form:
             return trial, 0, True
         order, is_linear = max((p[1] for p in parts), default=-1), all(p[2] for p in parts)
         if order < 0:
-            return _nothing(node), -1, is_linear
+            return _zero_like(node), -1, is_linear
         if isinstance(node, classes.Grad):
             return ufl.grad(parts[0][0]), order + 1, True
         if isinstance(node, classes.Variable):
             return parts[0]
-        if isinstance(node, _LINEAR):
+        if isinstance(node, _LINEAR_OPERATORS):
             return node._ufl_expr_reconstruct_(*(p[0] for p in parts)), order, is_linear
         if isinstance(node, classes.Product):
             kept = max((0, 1), key=lambda k: parts[k][1:])
@@ -58,7 +60,7 @@ def picard_matrix(form: ufl.Form, u: fd.Function) -> ufl.Form:
                 return operands[0] ** (exponent - 1) * parts[0][0], order, False
         elif isinstance(node, classes.Conditional):
             return ufl.conditional(operands[0], parts[1][0], parts[2][0]), order, False
-        return _nothing(node), -1, False
+        return _zero_like(node), -1, False
 
     return map_integrands(
         lambda integrand: map_expr_dag(visit, integrand, compress=False)[0],
@@ -66,7 +68,8 @@ def picard_matrix(form: ufl.Form, u: fd.Function) -> ufl.Form:
     )
 
 
-def _nothing(node: Any) -> Any:
+def _zero_like(node: Any) -> Any:
+    """Zero in the shape of `node`. Indices, labels and conditions have no zero, and are kept."""
     if isinstance(node, classes.MultiIndex | classes.Label | classes.Condition):
         return node
     return classes.Zero(node.ufl_shape, node.ufl_free_indices, node.ufl_index_dimensions)

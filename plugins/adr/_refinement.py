@@ -1,4 +1,4 @@
-"""Which grid to try next, from the squares of the spatial indicators."""
+"""Marking: the levels to try next, from the squared spatial indicators of the cells."""
 
 from __future__ import annotations
 
@@ -11,25 +11,28 @@ import numpy as np
 import samoa_fd as sfd
 from samoa_fd import InputError, SierpinskiGrid
 from samoa_fd.toolkit import (
-    MAX_LEVEL,
+    Forest,
+    LevelRequest,
     forest_of,
     function_on,
-    level_for,
     numbering_of,
     whole,
-    with_forest,
 )
 
-MARKINGS = {"fixed_number": 0.15, "doerfler": 0.5, "maximum": 0.5}  # with their usual fractions
+MARKINGS = {"fixed_number": 0.15, "doerfler": 0.5, "maximum": 0.5}  # with default fractions
 
-# A new grid costs several steps, so coarsening alone must save this share of the cells.
-_WORTH_COARSENING = 0.2
-# Where the finest cells alone miss the tolerance, the others stop at this share of their error.
-_BESIDE_FINEST = 0.05
+# A new grid costs as much as several time steps, so one that is only coarser must save this
+# fraction of the cells.
+_MIN_COARSENING_GAIN = 0.2
+# Cells on the finest level cannot be refined. Once the squared indicators of all other cells add up
+# to this fraction of theirs or less, refinement stops, since it would hardly lower the estimate.
+_MIN_REDUCIBLE_FRACTION = 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
 class Refinement:
+    """The marking strategy and the limits of the grid, with the meanings that `ADR` gives them."""
+
     min_level: int
     max_level: int
     max_cells: int
@@ -38,54 +41,55 @@ class Refinement:
     smoothing: int
 
     def __post_init__(self) -> None:
-        whole("`max_level`", self.max_level, self.min_level, MAX_LEVEL)
         whole("max_cells", self.max_cells, 1)
         whole("smoothing", self.smoothing, 0, 1000)
         if not 0 < self.fraction <= 1:
             raise InputError(f"`fraction` must be above 0 and at most 1, not {self.fraction!r}")
 
-    def first_grid(self, grid: SierpinskiGrid, cells: int) -> SierpinskiGrid:
-        """The grid within the levels, and as far as they allow as fine as one of so many cells."""
-        forest = forest_of(grid)
-        level = level_for(forest, min(cells, self.max_cells // 4))
-        level = min(max(level, self.min_level), self.max_level)
-        return with_forest(grid, forest.with_levels(np.clip(forest.level, level, self.max_level)))
+    def refinement(
+        self, grid: SierpinskiGrid, eta_squared: np.ndarray, allowed: float, negligible: float = 0.0
+    ) -> LevelRequest | None:
+        """One level more for the marked cells, and one less for those of negligible error.
 
-    def refined(
-        self, grid: SierpinskiGrid, squares: np.ndarray, allowed: float, negligible: float = 0.0
-    ) -> SierpinskiGrid | None:
-        """None if the sum is within what is `allowed`, or no cell that may be refined would help.
-
-        Cells whose even share of `negligible` covers their square are coarsened on the way.
+        `allowed` and `negligible` are squared tolerances for the sum of `eta_squared`. The result
+        is None if that sum is within `allowed`, or no cell that may be refined would help.
         """
         forest = forest_of(grid)
-        open_squares = np.where(forest.level < self.max_level, squares, 0)
-        total, reducible = (forest.team.total(each) for each in (squares, open_squares))
-        stuck = total - reducible
-        if total <= allowed or reducible <= _BESIDE_FINEST * stuck:
+        refinable = np.where(forest.level < self.max_level, eta_squared, 0)
+        total, reducible = (forest.team.total(each) for each in (eta_squared, refinable))
+        irreducible = total - reducible
+        if total <= allowed or reducible <= _MIN_REDUCIBLE_FRACTION * irreducible:
             return None
         strategy: Callable[..., Any] = getattr(sfd.marking, self.marking)
-        eta = function_on(grid, np.sqrt(open_squares)[:, None], "eta")
-        # Closure and smoothing multiply the cells by far less than this.
+        eta = function_on(grid, np.sqrt(refinable)[:, None], "eta")
+        # Conforming closure and smoothing multiply the cells by far less than 8, so a smaller grid
+        # needs no count of the cells that its marks would give.
         budget = self.max_cells if 8 * grid.num_cells > self.max_cells else None
         marks = strategy(eta, self.fraction, smoothing=self.smoothing, max_cells=budget)
         refine = (numbering_of(grid).read(marks)[:, 0] > 0) & (forest.level < self.max_level)
         if not forest.team.any(refine.any()):
             return None
-        return self._changed(grid, np.where(refine, 1, -1 * self._small(grid, squares, negligible)))
+        coarsen = self._coarsenable(grid, eta_squared, negligible)
+        return LevelRequest(forest.level + np.where(refine, 1, -1 * coarsen))
 
-    def coarsened(
-        self, grid: SierpinskiGrid, squares: np.ndarray, negligible: float
-    ) -> SierpinskiGrid:
-        small, team = self._small(grid, squares, negligible), forest_of(grid).team
-        if team.sum(int(small.sum())) < _WORTH_COARSENING * grid.num_cells:
-            return grid
-        new = self._changed(grid, -1 * small)
-        return new if new.num_cells <= (1 - _WORTH_COARSENING) * grid.num_cells else grid
+    def coarsening(
+        self, grid: SierpinskiGrid, eta_squared: np.ndarray, negligible: float
+    ) -> LevelRequest | None:
+        """One level less for cells of negligible error, or None if too few are so."""
+        coarsen, forest = self._coarsenable(grid, eta_squared, negligible), forest_of(grid)
+        if forest.team.sum(int(coarsen.sum())) < _MIN_COARSENING_GAIN * grid.num_cells:
+            return None
+        return LevelRequest(forest.level - coarsen.astype(np.int64))
 
-    def _small(self, grid: SierpinskiGrid, squares: np.ndarray, negligible: float) -> np.ndarray:
-        return (squares < negligible / grid.num_cells) & (forest_of(grid).level > self.min_level)
+    def _coarsenable(
+        self, grid: SierpinskiGrid, eta_squared: np.ndarray, negligible: float
+    ) -> np.ndarray:
+        """Marks the cells above the least level that are below an equal share of `negligible`."""
+        return (eta_squared < negligible / grid.num_cells) & (
+            forest_of(grid).level > self.min_level
+        )
 
-    def _changed(self, grid: SierpinskiGrid, steps: np.ndarray) -> SierpinskiGrid:
-        forest = forest_of(grid)
-        return with_forest(grid, forest.with_levels(forest.level + steps))
+
+def saves_too_few_cells(grid: SierpinskiGrid, coarser: Forest) -> bool:
+    """Whether the `coarser` forest is too like `grid` to be worth new forms and solvers."""
+    return bool(coarser.offsets[-1] > (1 - _MIN_COARSENING_GAIN) * grid.num_cells)

@@ -12,14 +12,15 @@ from samoa_fd import InputError
 
 from ._continuous import Galerkin
 from ._schemes import Scheme
-from ._solving import BY_CELL, Solving, attempt, linearised
+from ._solvers import BLOCK_JACOBI, SolverOptions, linearised, solve_checked
 from ._terms import Terms
 
 try:
     import irksome
-except Exception as error:  # it refuses to be imported once UFL has worked on a form
-    irksome, _WHY_NOT = None, " ".join(str(error).split())
+except Exception as error:  # Irksome refuses to be imported once UFL has processed a form
+    irksome, _IMPORT_ERROR = None, " ".join(str(error).split())
 
+# By a scheme's name: Irksome's class of tableaux, and its arguments.
 TABLEAUX: dict[str, tuple[Any, ...]] = {
     **{f"gauss{s}": ("GaussLegendre", s) for s in (1, 2, 3)},
     **{f"radau{s}": ("RadauIIA", s) for s in (2, 3)},
@@ -29,63 +30,72 @@ TABLEAUX: dict[str, tuple[Any, ...]] = {
 
 
 def tableau_of(scheme: Any) -> Any:
-    """One of Irksome's, from its name in `TABLEAUX` or as it is."""
+    """Irksome's Butcher tableau for a name in `TABLEAUX`, or a user's tableau once checked."""
     if irksome is None:
         raise InputError(
-            f"Runge-Kutta methods need Irksome, which does not import ({_WHY_NOT}); run `pip "
+            f"Runge-Kutta methods need Irksome, which does not import ({_IMPORT_ERROR}); run `pip "
             "install irksome` if it is missing, or import samoa_fd.plugins.adr right after "
             "Firedrake"
         )
     if isinstance(scheme, str):
         kind, *arguments = TABLEAUX[scheme]
         return getattr(irksome, kind)(*arguments)
-    if not scheme.is_explicit and np.linalg.matrix_rank(scheme.A) < len(scheme.b):
-        raise InputError("the tableau must be explicit, or have a matrix that is not singular")
+    if not scheme.is_explicit and (rank := np.linalg.matrix_rank(scheme.A)) < len(scheme.b):
+        raise InputError(
+            f"the tableau is implicit with {len(scheme.b)} stages, but its matrix has rank {rank}; "
+            "give an explicit tableau, or one whose matrix is not singular"
+        )
     return scheme
 
 
 class RungeKutta(Scheme):
-    def __init__(self, method: Galerkin, solving: Solving, tableau: Any) -> None:
+    """A Runge-Kutta method. The old solution is migrated to this grid before the step."""
+
+    def __init__(self, method: Galerkin, solver_options: SolverOptions, tableau: Any) -> None:
         super().__init__(method)
         self._butcher, span, terms = tableau, self.span, self.terms
         self._old, self._now = fd.Function(method.space), fd.Constant(0.0)
-        operator = self._operator(self.u, ufl.variable(self._now), terms)  # Irksome shifts it
+        # As a variable the time stays symbolic in the source, so Irksome can put in each stage's.
+        operator = self._operator(self.u, ufl.variable(self._now), terms)
         bcs = method.bcs(self._now)
         if tableau.is_explicit:
             self.tableau = np.array(tableau.A, float), np.array(tableau.b, float)
-        # Irksome's explicit steppers evaluate a stage at the next one's time, which suits strong
-        # boundary conditions only. So with those, the stages are solved for together.
-        self._one_by_one = tableau.is_explicit and not bcs
-        if self._one_by_one:
-            matrix = [BY_CELL] if method.family == "DG" else []
-            keywords = {"stage_type": "dirk", **solving.options(True, *matrix)}
+        # Irksome's explicit steppers evaluate a stage at the next stage's time, which is right only
+        # for strong boundary conditions. Without those, the stages are solved one by one, with the
+        # times corrected through `CCone`. With them, all stages are solved for together.
+        self._is_stagewise = tableau.is_explicit and not bcs
+        if self._is_stagewise:
+            linear_solver = [BLOCK_JACOBI] if method.family == "DG" else []
+            keywords = {"stage_type": "dirk", **solver_options.keywords(True, *linear_solver)}
         else:
-            keywords = solving.options(linearised(operator, self.u)[1])
+            keywords = solver_options.keywords(linearised(operator, self.u)[1])
             keywords["bc_type"] = "ODE" if tableau.is_explicit else "DAE"
         form = method.mass(irksome.Dt(self.u), self.test, terms) + operator
         self._stepper = irksome.TimeStepper(
             form, tableau, self._now, span.size, self.u, bcs=bcs, **keywords
         )
-        if self._one_by_one:
+        if self._is_stagewise:
             self._stepper.CCone = tableau.c
 
-    def step(self, old: fd.Function, finer: tuple[Terms, fd.Function] | None) -> None:
+    def step(self, old: fd.Function, on_overlay: tuple[Terms, fd.Function] | None) -> None:
         self.method.prepare(old)
         self._now.assign(self.span.start)
         self._old.assign(old)
         self.u.assign(old)
-        for slope in self._slopes():  # a failed step may have left anything there
-            slope.zero()
-        attempt(self._stepper.advance, self.u, self.method.team)
+        for derivative in self._stage_derivatives():  # a failed step may have left NaN there
+            derivative.zero()
+        solve_checked(self._stepper.advance, self.u, self.method.team)
 
     def inflow(self) -> float:
         start, size, butcher = float(self.span.start), float(self.span.size), self._butcher
         operator = np.zeros(len(self._is_free))
         for row, weight, node in zip(butcher.A, butcher.b, butcher.c, strict=True):
-            parts = (size * float(a) * k for a, k in zip(row, self._slopes(), strict=True))
+            parts = (
+                size * float(a) * k for a, k in zip(row, self._stage_derivatives(), strict=True)
+            )
             stage = self._operator_of(sum(parts, self._old), start + size * float(node))
             operator += size * float(weight) * stage
-        return self._balance(self._mass_of(self.u - self._old), operator)
+        return self._inflow_from(self._mass_of(self.u - self._old), operator)
 
-    def _slopes(self) -> Any:
-        return self._stepper.ks if self._one_by_one else self._stepper.stages.subfunctions
+    def _stage_derivatives(self) -> Any:
+        return self._stepper.ks if self._is_stagewise else self._stepper.stages.subfunctions

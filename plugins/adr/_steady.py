@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -13,22 +14,111 @@ from ufl.algorithms import expand_derivatives
 
 import samoa_fd as sfd
 from samoa_fd import InputError, SierpinskiGrid, SimulationError
-from samoa_fd.toolkit import Record, State, forest_of, within
+from samoa_fd.toolkit import Forest, Record, State, forest_of, with_forest, within
 
+from ._base import DEFAULT_TOLERANCE, ADRBase
 from ._indicators import Indicators
 from ._problem import Problem
-from ._solution import DEFAULT_TOLERANCE, Solution
-from ._solving import SolveFailed, Solver
+from ._solvers import SolveFailed, Solver
 
-_FIRST_CELLS = 2**7
-_FINEST_LEVEL = 50
+_FIRST_CELLS = 2**7  # the size of the first grid
+_DEFAULT_MAX_LEVEL = 50
 
 
-class SteadyADR(Solution):
-    """Solves -div a + b = 0, refining until the estimate of the H¹ error is within `tol_space`.
+class SteadyADR(ADRBase):
+    """Solves a steady advection-diffusion-reaction problem on a grid that it refines.
 
-    A step is one solve, and `time` counts them. The problem's `initial` is Newton's first guess.
-    The other keywords are those that `ADR` has for the method, the solver and the grid.
+    The equation is that of `Problem` without u_t, and with its data at t = 0::
+
+        -div a(x, u, grad u) + b(x, u, grad u) = source
+
+    Each step is one cycle of solving, estimating the error by the residual, and marking cells.
+    `time` counts the cycles. They end when the estimate is within `tol_space`, or the limits of the
+    grid allow no further progress.
+
+    Parameters
+    ----------
+    grid : SierpinskiGrid
+        The domain. The first solve is on its refinement to about 128 cells; finer cells stay, as
+        far as the levels allow.
+    problem : Problem
+        The equation and its data. Its `initial` is the first guess of a nonlinear solve.
+    tol_space : float, default 0.1
+        The absolute bound on `estimate`, in the unit of u. The estimate is not divided by the
+        diffusivity, so scale the tolerance with that.
+    **keywords
+        Any of the other parameters below.
+
+    Other Parameters
+    ----------------
+    degree : int, default 1
+        The polynomial degree of the elements, from 1 to 10.
+    method : str, default "galerkin"
+        The method in space. "galerkin", "supg" (streamline upwind Petrov-Galerkin) and "upwind"
+        (upwind quadrature with lumped mass, for degree 1 only) have continuous elements. "sipg",
+        "iipg" and "nipg" are symmetric, incomplete and non-symmetric interior penalty DG, with
+        upwind advection.
+    penalty : float, default 1.0
+        A factor on the penalty of the DG methods. Any above 1/2 makes them coercive.
+    picard : bool, default False
+        Whether to solve nonlinear problems by Picard's iteration in place of Newton's method.
+    solver_parameters : mapping, optional
+        PETSc's options, as for a Firedrake solver. By default, nonlinear iterations reduce the
+        residual by 1e-9 and linear systems are solved by LU with MUMPS; with another "pc_type", by
+        GMRES to 1e-10.
+    options_prefix : str, optional
+        The prefix under which PETSc's command-line options reach the solver. By default Firedrake
+        makes up a new one for each solver.
+    adapt_every : int, default 1
+        With 0 there is only one solve, on the first grid; if only one of the levels is given, it
+        then stands for both. Any other value refines after every solve.
+    min_level : int, optional
+        The fewest bisections below a root cell. The default is 0. Raise it if the data have
+        features that the first grid would miss.
+    max_level : int, optional
+        The most bisections below a root cell. The default is 50.
+    max_cells : int, default 500_000
+        Refinement stops at this many cells.
+    marking : str, optional
+        The strategy of `samoa_fd.marking` that selects the cells to refine: "fixed_number",
+        "doerfler" or "maximum". The default is "doerfler".
+    fraction : float, optional
+        That strategy's parameter, above 0 and at most 1: a fraction of the cells, of the squared
+        estimate, or of the greatest indicator. The default is 0.15 for "fixed_number", else 0.5.
+    smoothing : int, optional
+        The layers of cells that are refined around the marked ones. The default is 1 for
+        "fixed_number", else 0.
+
+    Attributes
+    ----------
+    u : firedrake.Function
+        The solution on `grid.mesh`, a new Function after each cycle.
+    finished : bool
+        Whether the cycles have ended.
+    history : list of list of float
+        A row for each cycle, with the `columns` cycle, cells, unknowns, estimate and error. The
+        error is NaN without an exact solution.
+    warnings : list of str
+        The text of each warning so far.
+    degree, method, tol_space
+        As given.
+
+    Raises
+    ------
+    InputError
+        If a parameter or a datum is not valid, or the problem has no Dirichlet boundary, Robin
+        boundary or term in u itself, so that its solution is not unique.
+
+    Warns
+    -----
+    AccuracyWarning
+        If `max_level` or `max_cells` keeps an adaptive run from meeting the tolerance.
+
+    Examples
+    --------
+    >>> grid = SierpinskiGrid.rectangle(1, 1, 1, 1)
+    >>> problem = Problem(source=1, dirichlet={"on_boundary": 0})
+    >>> u = SteadyADR(grid, problem, tol_space=0.01, degree=2).solve()
     """
 
     columns = ("cycle", "cells", "unknowns", "estimate", "error")
@@ -42,34 +132,53 @@ class SteadyADR(Solution):
         tol_space: float = DEFAULT_TOLERANCE,
         **keywords: Any,
     ) -> None:
-        super().__init__(grid, problem, _FINEST_LEVEL, **keywords)
+        super().__init__(grid, problem, _DEFAULT_MAX_LEVEL, **keywords)
         self.tol_space, self.finished = within("tol_space", tol_space, 0, open=True), False
-        self._span.set(-1.0, 1.0)  # the data are taken at its end
+        self._span.set(-1.0, 1.0)  # the data are evaluated at the span's end, t = 0
         grid = self._first_grid(_FIRST_CELLS)
         method = self._method_on(grid)
         terms, u = method.terms, fd.Function(method.space)
         terms.check(u)
         value = ufl.variable(u)
-        self._check_anchored(terms.lower_order(value, ufl.grad(u), self._span.end), value)
+        self._check_unique(terms.lower_order(value, ufl.grad(u), self._span.end), value)
         u.interpolate(terms.scalar(self._data.initial, self._span.end))
-        self._hold(grid, u, np.zeros(forest_of(grid).num_cells))
-        self._next: SierpinskiGrid | None = grid
+        self._set_solution(grid, u, np.zeros(forest_of(grid).num_cells))
+        self._next_grid: SierpinskiGrid | None = grid
 
     def solve(self) -> fd.Function:
-        """Steps until the tolerance is met or cannot be, and returns `u`."""
+        """Solves and refines until the tolerance is met, or cannot be met.
+
+        Returns
+        -------
+        firedrake.Function
+            The solution `u`, on the final `grid.mesh`.
+
+        Raises
+        ------
+        SimulationError
+            If a solve does not converge.
+        """
         while not self.finished:
             self.step()
         return self.u
 
     def take_step(self, until: float) -> None:
+        """Solves on the next grid, estimates the error, and chooses the grid after that.
+
+        Parameters
+        ----------
+        until : float
+            It is ignored: `time` counts the cycles, and grows by 1.
+        """
         with self.adapting():
-            grid = self._next or self.grid
+            grid = self._next_grid or self.grid
             u, method = sfd.migrate(self.u, grid), self._method_on(grid)
         time, test = self._span.end, fd.TestFunction(method.space)
         form = method.operator(u, test, time, method.terms)
-        solver = Solver(self._solving, form, u, method.bcs(time))
+        solver = Solver(self._solver_options, form, u, method.bcs(time))
         try:
-            # A stabilisation that depends on u must have seen a solution once.
+            # The stabilisation lags behind u. So the first nonlinear solve is repeated, with
+            # parameters from a solution in place of the first guess.
             for _ in range(1 if self.history or solver.is_linear else 2):
                 method.prepare(u)
                 solver.solve()
@@ -81,29 +190,40 @@ class SteadyADR(Solution):
         with self.adapting():
             indicators = Indicators(method)
             indicators.new.assign(u)
-            self._hold(grid, u, indicators.spatial())
-            self._plan()
+            self._set_solution(grid, u, indicators.spatial())
+            self._choose_next_grid()
         error = math.sqrt(indicators.error()[0]) if self._data.exact else math.nan
         self.time += 1
         self.history.append([self.time, grid.num_cells, self.unknowns, self.estimate, error])
 
     @property
     def estimate(self) -> float:
-        return math.sqrt(self._team.total(self._squares))
+        """The residual estimate of the error of `u` in the H¹ norm; 0 before the first solve."""
+        return math.sqrt(self._team.total(self._eta_squared))
 
     @property
     def error(self) -> float | None:
-        """In H¹, if the problem has an exact solution."""
+        """The error of `u` in the H¹ norm; None without an exact solution, or before a solve."""
         return self.history[-1][-1] if self._data.exact and self.history else None
 
     def moment(self) -> str:
+        """The current estimate, which messages and titles give in place of a time."""
         return f"an estimate of {self.estimate:.3g}"
 
     def summary(self) -> dict[str, Any]:
+        """The entries for `summary.json`.
+
+        Returns
+        -------
+        dict
+            "estimate"; "error", if there is an exact solution; "unknowns_final"; "unknown_updates",
+            the sum of the unknowns over the cycles; and "warnings".
+        """
         known = {"error": self.error} if self._data.exact else {}
         return {"estimate": self.estimate, **known, **super().summary()}
 
     def records(self) -> Mapping[str, Record]:
+        """The table "history", for `history.csv` and `history.png`."""
         count = len(self.columns) - (not self._data.exact)
         panels = {"H¹ norm": self.columns[3:count], "count": ("cells", "unknowns")}
         rows = [row[:count] for row in self.history]
@@ -111,25 +231,33 @@ class SteadyADR(Solution):
 
     def import_state(self, grid: SierpinskiGrid, state: State) -> None:
         super().import_state(grid, state)
-        self._next = grid
+        self._next_grid = grid
         if self.history:
-            self._plan()
+            self._choose_next_grid()
 
-    def _plan(self) -> None:
-        allowed = self.tol_space**2
-        self._next = self._refinement.refined(self.grid, self._squares, allowed)
-        self.finished = self._next is None or not self.adapt_every
+    def _choose_next_grid(self) -> None:
+        """Chooses the grid of the next solve, or sets `finished` if none is needed or possible."""
+
+        def take_next(forest: Forest) -> None:
+            self._next_grid = with_forest(self.grid, forest)
+
+        self._next_grid = None
+        request = partial(
+            self._refinement.refinement, self.grid, self._eta_squared, self.tol_space**2
+        )
+        self._controller(lambda: self.grid).adapt(request, take_next)
+        self.finished = self._next_grid is None or not self.adapt_every
         refinement = self._refinement
         is_uniform = refinement.min_level == refinement.max_level or not self.adapt_every
         if self.finished and self.estimate > self.tol_space and not is_uniform:
-            self._warn_of_space(self.estimate / self.tol_space, "")
+            self._warn_spatial_tolerance(self.estimate / self.tol_space, "")
 
-    def _check_anchored(self, lower_order: Any, u: Any) -> None:
-        """Without a term in u itself, any constant could be added to a solution."""
+    def _check_unique(self, lower_order: Any, u: Any) -> None:
+        """Refuses a pure Neumann problem without a term in u: it fixes u only up to a constant."""
         if self._data.dirichlet or self._data.robin:
             return
         if isinstance(expand_derivatives(ufl.diff(lower_order, u)), ufl.classes.Zero):
             raise InputError(
-                "a steady problem needs a Dirichlet or a Robin boundary, or a reaction in u, "
-                "to fix the level of u"
+                "a steady problem needs a Dirichlet or a Robin boundary, or a reaction in u, but "
+                "this one has none, so any constant could be added to u; give one of them"
             )

@@ -12,16 +12,19 @@ from ufl.corealg.traversal import unique_pre_traversal
 from samoa_fd import InputError, SierpinskiGrid
 from samoa_fd.toolkit import Datum, FormData, Span, forest_of
 
-from ._problem import EVERYWHERE, Data
+from ._problem import WHOLE_BOUNDARY, ProblemData
 from ._source import SourceValues
 
 
 class Terms:
-    """`t` is the span's start or end, or any expression for a time between."""
+    """The terms of u_t - div a + b = source on one grid, for elements of the given degree.
 
-    def __init__(self, data: Data, grid: SierpinskiGrid, span: Span, degree: int) -> None:
+    In the methods, the time `t` is `span.start`, `span.end` or an expression for a time between.
+    """
+
+    def __init__(self, data: ProblemData, grid: SierpinskiGrid, span: Span, degree: int) -> None:
         self.data, self.grid, self.span, self.degree = data, grid, span, degree
-        self.mesh, self.placed = grid.mesh, FormData(grid, span)
+        self.mesh, self.form_data = grid.mesh, FormData(grid, span)
         self.x, self.normal = fd.SpatialCoordinate(self.mesh), fd.FacetNormal(self.mesh)
         self.dx, self.ds, self.dS = (
             measure(domain=self.mesh, degree=2 * degree + 2) for measure in (fd.dx, fd.ds, fd.dS)
@@ -29,32 +32,38 @@ class Terms:
         self._source_values: SourceValues | None = None
 
     def refresh(self) -> None:
-        """Catches up with the times, and with the user's Constants and Functions."""
-        self.placed.refresh()
+        """Updates sampled data after the span, or a user's Constant or Function, has changed."""
+        self.form_data.refresh()
         if self._source_values:
             self._source_values.refresh()
 
     def flux(self, u: Any, gradient: Any, t: Any) -> Any:
-        """a."""
+        """The flux a, a vector."""
         data = self.data
         if data.a:
-            return _shaped("a", self.placed.local(data.a(self.x, u, gradient, t)), (2,))
-        diffusion = self.placed(data.diffusion, t, u)
+            return _checked_shape("a", self.form_data.local(data.a(self.x, u, gradient, t)), (2,))
+        diffusion = self.form_data(data.diffusion, t, u)
         if diffusion.ufl_shape != (2, 2):
-            _shaped(data.diffusion.name, diffusion, ())
+            _checked_shape(data.diffusion.name, diffusion, ())
         return diffusion * gradient
 
     def lower_order(self, u: Any, gradient: Any, t: Any) -> Any:
-        """b, without the source."""
+        """The lower-order term b of advection and reaction, without the source."""
         data = self.data
         if data.b:
-            return _shaped("b", self.placed.local(data.b(self.x, u, gradient, t)), ())
-        parts = [self.placed(each, t, u) for each in data.velocity]
-        velocity = _shaped("velocity", parts[0] if len(parts) == 1 else ufl.as_tensor(parts), (2,))
+            return _checked_shape("b", self.form_data.local(data.b(self.x, u, gradient, t)), ())
+        parts = [self.form_data(each, t, u) for each in data.velocity]
+        velocity = _checked_shape(
+            "velocity", parts[0] if len(parts) == 1 else ufl.as_tensor(parts), (2,)
+        )
         return ufl.dot(velocity, gradient) + self.scalar(data.reaction, t, u)
 
     def source(self, t: Any) -> Any:
-        """For integrals over `dx`. It holds a time that is no plain Constant symbolically."""
+        """The source, for integrals over `dx` only.
+
+        If `t` is a Constant, it is a Function of cached values at the quadrature points. For any
+        other `t` it is the symbolic expression.
+        """
         if not isinstance(t, fd.Constant):
             return self._source(t)
         if self._source_values is None:
@@ -63,7 +72,7 @@ class Terms:
         return self._source_values.at(t)
 
     def scalar(self, datum: Datum, t: Any, u: Any = None) -> Any:
-        return _shaped(datum.name, self.placed(datum, t, u), ())
+        return _checked_shape(datum.name, self.form_data(datum, t, u), ())
 
     def exact(self, t: Any) -> tuple[Any, Any]:
         """The exact solution and its gradient."""
@@ -75,10 +84,10 @@ class Terms:
         return {tag: self.scalar(datum, t) for tag, datum in self.data.dirichlet.items()}
 
     def ds_on(self, tag: Any) -> ufl.Measure:
-        return self.ds if tag == EVERYWHERE else self.ds(tag)
+        return self.ds if tag == WHOLE_BOUNDARY else self.ds(tag)
 
     def strong(self, u: Any, gradient: Any, t: Any) -> Any:
-        """-div a + b, without the source."""
+        """The operator in strong form, -div a + b, without the source."""
         flux = self.flux(u, gradient, t)
         divergence = ufl.div(flux) if ufl.domain.extract_domains(flux) else 0
         return self.lower_order(u, gradient, t) - divergence
@@ -89,7 +98,7 @@ class Terms:
         return self.diffusive(u, v, t) + rest * v * self.dx
 
     def diffusive(self, u: Any, v: Any, t: Any) -> ufl.Form:
-        """Its part from a."""
+        """The part of the Galerkin form that comes from -div a, with its boundary terms."""
         form = ufl.dot(self.flux(u, ufl.grad(u), t), ufl.grad(v)) * self.dx
         for tag, datum in self.data.neumann.items():
             form -= self.scalar(datum, t) * v * self.ds(tag)
@@ -98,50 +107,60 @@ class Terms:
         return form
 
     def diffusion(self, u: Any, t: Any) -> Any:
-        """The tensor da/d(grad u)."""
+        """The diffusion tensor da/d(grad u)."""
         gradient = ufl.variable(ufl.grad(u))
-        return _slope(self.flux(u, gradient, t), gradient)
+        return _derivative(self.flux(u, gradient, t), gradient)
 
     def velocity(self, u: Any, t: Any) -> Any:
-        """db/d(grad u)."""
+        """The advection velocity db/d(grad u)."""
         gradient = ufl.variable(ufl.grad(u))
-        return _slope(self.lower_order(u, gradient, t), gradient)
+        return _derivative(self.lower_order(u, gradient, t), gradient)
 
     def drift(self, u: Any, t: Any) -> Any:
-        """The velocity of what a itself carries: -da/du where u is level."""
+        """The velocity of any advection within the flux a: -da/du at grad u = 0."""
         value = ufl.variable(u)
-        return -_slope(self.flux(value, ufl.zero(2), t), value)
+        return -_derivative(self.flux(value, ufl.zero(2), t), value)
 
     def check(self, u: fd.Function) -> None:
-        """The derivatives above would miss a gradient that a user's function takes itself."""
+        """Refuses terms of the wrong shape, and functions a or b that differentiate u themselves.
+
+        `diffusion` and `velocity` would miss such a derivative.
+        """
         value, gradient = ufl.variable(u), ufl.variable(ufl.grad(u))
         for name, term in (("a", self.flux), ("b", self.lower_order)):
             for node in unique_pre_traversal(term(value, gradient, self.span.end)):
                 if isinstance(node, ufl.classes.CompoundDerivative) and any(
                     each is value or each is gradient for each in unique_pre_traversal(node)
                 ):
-                    raise InputError(f"{name} differentiates u; use its argument grad_u instead")
+                    raise InputError(
+                        f"the function {name} differentiates u itself, which the stabilisation "
+                        "cannot see; use its argument grad_u instead"
+                    )
 
     def _source(self, t: Any) -> Any:
+        """The given source, or else the one with which the exact solution solves the equation."""
         if self.data.source or not self.data.exact:
             return self.scalar(self.data.source, t) if self.data.source else ufl.zero()
         time = ufl.variable(t)
-        rate = _slope(self.scalar(self.data.exact, time), time)
+        rate = _derivative(self.scalar(self.data.exact, time), time)
         return expand_derivatives(rate + self.strong(*self.exact(t), t))
 
 
-def _slope(expression: Any, variable: Any) -> Any:
+def _derivative(expression: Any, variable: Any) -> Any:
     return expand_derivatives(ufl.diff(expression, variable))
 
 
-def _shaped(name: str, value: Any, shape: tuple[int, ...]) -> Any:
+def _checked_shape(name: str, value: Any, shape: tuple[int, ...]) -> Any:
     if value.ufl_shape != shape:
-        kind = "a vector of two" if shape else "a scalar"
-        raise InputError(f"{name} must be {kind}, not of shape {value.ufl_shape}")
+        kind = "a vector of two components" if shape else "a scalar"
+        raise InputError(
+            f"{name} must be {kind}, but has the shape {value.ufl_shape}; give an expression of "
+            f"shape {shape}"
+        )
     return value
 
 
 def largest_eigenvalue(tensor: Any) -> Any:
-    """Of a 2 by 2 tensor's symmetric part."""
+    """The largest eigenvalue of the symmetric part of a 2 by 2 tensor."""
     (xx, xy), (yx, yy) = ((tensor[i, 0], tensor[i, 1]) for i in (0, 1))
     return (xx + yy + ufl.sqrt((xx - yy) ** 2 + (xy + yx) ** 2)) / 2

@@ -1,36 +1,185 @@
-"""Time-dependent problems, by the five-step algorithm of Kramer and Kozarevska (2006)."""
+"""Time-dependent problems, by the adaptive algorithm of Kramer and Kozarevska (2006).
+
+The comments refer to its five parts by the numbers that the docstring of `ADR` gives them.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 
 from samoa_fd import InputError, SierpinskiGrid, SimulationError
-from samoa_fd.toolkit import Record, State, forest_of, level_for, one_of, within
+from samoa_fd.toolkit import (
+    Forest,
+    LevelRequest,
+    Record,
+    State,
+    forest_of,
+    level_for,
+    one_of,
+    with_forest,
+    within,
+)
 
+from ._base import DEFAULT_TOLERANCE, ADRBase
 from ._problem import Problem
+from ._refinement import saves_too_few_cells
 from ._runge_kutta import TABLEAUX, RungeKutta, tableau_of
 from ._schemes import Strang, Theta
-from ._solution import DEFAULT_TOLERANCE, Solution
-from ._solving import SolveFailed
+from ._solvers import SolveFailed
 from ._step_size import StepSize
-from ._trial import Level, Trial
+from ._trial_step import Discretisation, TrialStep
 
 SCHEMES = ("theta", "strang", *TABLEAUX)
 
-_FIRST_CELLS, _FINEST_CELLS = 2**11, 2**22  # of uniform grids at the first and the finest level
+_FIRST_CELLS = 2**11  # the size of the first grid
+_FINEST_CELLS = 2**22  # the size of a uniform grid at the default `max_level`
 
 
-class ADR(Solution):
-    """Solves u_t - div a + b = 0, choosing each step's grid and size.
+class ADR(ADRBase):
+    """Solves a time-dependent advection-diffusion-reaction problem, adaptively in space and time.
 
-    `tol_space` and `tol_time` bound the two parts of the estimate in L²(0, end_time; H¹), and are
-    spread evenly over that time; one that is left out equals the other. docs/adr.md lists all
-    keywords. `u` is the solution, a new Function after each step.
+    The equation is that of `Problem`::
+
+        u_t - div a(x, u, grad u) + b(x, u, grad u) = source
+
+    Each step's grid and size follow from Verfürth's residual error indicators, by the algorithm of
+    Kramer and Kozarevska (2006):
+
+    1. Solve on the last grid with the last step size.
+    2. While the temporal indicator is too large, or the solve fails, shorten the step.
+    3. While the spatial indicator is too large, refine and go back to 2.
+    4. Coarsen where the spatial indicator is negligible.
+    5. If the temporal indicator is small, lengthen the next step.
+
+    The tolerances are absolute, in the norm of L²(0, end_time; H¹), and are spread evenly over
+    time: at each step an indicator may reach its tolerance over √end_time. The indicators are not
+    divided by the diffusivity D, so the true error is about tol_space / (C D), where C is near 5,
+    12 and 20 at degrees 1, 2 and 3.
+
+    Parameters
+    ----------
+    grid : SierpinskiGrid
+        The domain. It is refined to about 2,000 cells, and then fitted to a first trial step.
+    problem : Problem
+        The equation and its data.
+    end_time : float
+        The time in s at which `solve` stops, and over which the tolerances are spread.
+    tol_space : float, optional
+        The bound on the spatial part of `estimate`. The default is `tol_time`, or else 0.1.
+    tol_time : float, optional
+        The bound on the temporal part of `estimate`. The default is `tol_space`.
+    tol_coarsen : float, optional
+        A cell may be coarsened if its indicator is below an equal share of this tolerance, which is
+        at most `tol_space`. The default is 0.25 `tol_space`.
+    tol_grow : float, optional
+        The step grows while the temporal indicator meets this tolerance, which is at most
+        `tol_time`. The default is 0.37 `tol_time`.
+    scheme : str or Butcher tableau, default "theta"
+        The time scheme: "theta"; "strang", which splits the reaction from theta steps of transport;
+        or a Runge-Kutta method by Irksome. Those are "gauss1" to "gauss3", "radau2", "radau3",
+        "lobatto2", "lobatto3", "ssprk2" and "ssprk3", by their number of stages, and any tableau of
+        Irksome's that is explicit or has an invertible matrix. Irksome requires that this plugin be
+        imported before any form is assembled.
+    theta : float, optional
+        The weight of the new time in "theta" and "strang": 0 is explicit Euler, 0.5 Crank-Nicolson
+        and 1 implicit Euler. The default is 0.5, or 1 with the method "upwind".
+    time_step : float, optional
+        A fixed step in s, which overrules the next three. By default `tol_time` chooses the steps.
+        Either way, an explicit scheme or a theta below 0.5 shortens them to stay stable.
+    first_step : float, optional
+        The first step to try, in s. The default is `end_time` / 128.
+    min_step : float, optional
+        The smallest step to which a rejected one is shortened, in s. The default is
+        `end_time` / 16384, or `first_step` or `max_step` if that is smaller.
+    max_step : float, optional
+        The largest step, in s. A source that acts for less time may be missed. The default is
+        `end_time` / 32, or `first_step` or `min_step` if that is larger.
+    shrink : float, default 0.5
+        The factor that shortens a rejected step, between 0 and 1.
+    grow : float, default 2.0
+        The factor by which the step grows, above 1.
+    **keywords
+        Any of the other parameters below.
+
+    Other Parameters
+    ----------------
+    degree : int, default 1
+        The polynomial degree of the elements, from 1 to 10.
+    method : str, default "galerkin"
+        The method in space. "galerkin", "supg" (streamline upwind Petrov-Galerkin) and "upwind"
+        (upwind quadrature with lumped mass, for degree 1 only) have continuous elements. "sipg",
+        "iipg" and "nipg" are symmetric, incomplete and non-symmetric interior penalty DG, with
+        upwind advection.
+    penalty : float, default 1.0
+        A factor on the penalty of the DG methods. Any above 1/2 makes them coercive.
+    picard : bool, default False
+        Whether to solve nonlinear problems by Picard's iteration in place of Newton's method.
+    solver_parameters : mapping, optional
+        PETSc's options, as for a Firedrake solver. By default, nonlinear iterations reduce the
+        residual by 1e-9 and linear systems are solved by LU with MUMPS; with another "pc_type", by
+        GMRES to 1e-10. Options that begin with "aux_" are for the auxiliary Poisson problem of the
+        temporal indicator.
+    options_prefix : str, optional
+        The prefix under which PETSc's command-line options reach the solver. By default Firedrake
+        makes up a new one for each solver.
+    adapt_every : int, default 1
+        The grid may change at every so many steps. With 0 it is fitted to the first step only; if
+        only one of the levels is given, it then stands for both.
+    min_level : int, optional
+        The fewest bisections below a root cell. The default is 0. Raise it if the data have
+        features that the first grid would miss.
+    max_level : int, optional
+        The most bisections below a root cell. The default is the level at which a uniform grid has
+        about 4 million cells.
+    max_cells : int, default 500_000
+        Refinement stops at this many cells.
+    marking : str, optional
+        The strategy of `samoa_fd.marking` that selects the cells to refine: "fixed_number",
+        "doerfler" or "maximum". The default is "fixed_number".
+    fraction : float, optional
+        That strategy's parameter, above 0 and at most 1: a fraction of the cells, of the squared
+        estimate, or of the greatest indicator. The default is 0.15 for "fixed_number", else 0.5.
+    smoothing : int, optional
+        The layers of cells that are refined around the marked ones. The default is 1 for
+        "fixed_number", else 0.
+
+    Attributes
+    ----------
+    u : firedrake.Function
+        The solution at `time` on `grid.mesh`, a new Function after each step.
+    history : list of list of float
+        A row for each step, with the `columns` time and step (in s), cells, unknowns, rejected (the
+        number of trial steps before it), estimate_space, estimate_time, error and norm. The last
+        two are the H¹ norms of the error and of the exact solution, as root mean squares over the
+        step, or NaN without an exact solution.
+    warnings : list of str
+        The text of each warning so far.
+    end_time, tol_space, tol_time, tol_coarsen, tol_grow, theta, degree, method
+        As given, or their defaults.
+
+    Raises
+    ------
+    InputError
+        If a parameter or a datum is not valid.
+
+    Warns
+    -----
+    AccuracyWarning
+        Once for each tolerance that `max_level`, `max_cells` or `min_step` keeps out of reach. The
+        run goes on.
+
+    Examples
+    --------
+    >>> grid = SierpinskiGrid.rectangle(1, 1, 1, 1)
+    >>> problem = Problem(velocity=(1, 0), initial="exp(-60*((x - 0.3)**2 + (y - 0.5)**2))")
+    >>> solver = ADR(grid, problem, end_time=0.1, tol_space=0.1)
+    >>> u = solver.solve()  # or step(), or advance(time)
     """
 
     columns = (
@@ -61,81 +210,104 @@ class ADR(Solution):
     ) -> None:
         super().__init__(grid, problem, level_for(forest_of(grid), _FINEST_CELLS), **keywords)
         self.end_time = within("end_time", end_time, 0, open=True)
-        space = _either(tol_space, _either(tol_time, DEFAULT_TOLERANCE))
+        space = _or_default(tol_space, _or_default(tol_time, DEFAULT_TOLERANCE))
         self.tol_space = within("tol_space", space, 0, open=True)
-        self.tol_time = within("tol_time", _either(tol_time, space), 0, open=True)
-        self.tol_coarsen = within("tol_coarsen", _either(tol_coarsen, 0.25 * space), 0, space)
-        grow_below = _either(tol_grow, 0.37 * self.tol_time)
+        self.tol_time = within("tol_time", _or_default(tol_time, space), 0, open=True)
+        self.tol_coarsen = within("tol_coarsen", _or_default(tol_coarsen, 0.25 * space), 0, space)
+        grow_below = _or_default(tol_grow, 0.37 * self.tol_time)
         self.tol_grow = within("tol_grow", grow_below, 0, self.tol_time)
-        self._sizes = StepSize(end_time, time_step, first_step, min_step, max_step, shrink, grow)
+        self._step_size = StepSize(
+            end_time, time_step, first_step, min_step, max_step, shrink, grow
+        )
         self._choose_scheme(scheme, theta)
 
-        self._level = self._level_on(self._first_grid(_FIRST_CELLS))
-        self._level.terms.check(fd.Function(self._level.method.space))
-        self._start_on(self._level)
+        self._discretisation = self._discretise(self._first_grid(_FIRST_CELLS))
+        self._discretisation.terms.check(fd.Function(self._discretisation.method.space))
+        self._start_on(self._discretisation)
         try:
-            # A first step, which is thrown away, fits the grid to the initial data.
-            fitted = self._search(self._level, end_time, adapts=True, is_start=True)
+            # A trial step, whose solution is discarded, fits the grid to the initial data.
+            fitted = self._adaptive_step(self._discretisation, end_time, adapts=True, is_start=True)
         except SimulationError:
-            return  # the first real step will say so, and leave the initial state as output
-        self._start_on(fitted.level)
-        self._squares = fitted.squares
+            return  # the first real step fails alike, but by then the initial state can be written
+        self._start_on(fitted.new)
+        self._eta_squared = fitted.eta_squared
 
     def solve(self) -> fd.Function:
-        """Steps to `end_time`, and returns `u`."""
+        """Takes steps up to `end_time`.
+
+        Returns
+        -------
+        firedrake.Function
+            The solution `u`, on the final `grid.mesh`.
+
+        Raises
+        ------
+        SimulationError
+            If a solve fails even with the smallest step.
+        """
         self.advance(self.end_time)
         return self.u
 
     def take_step(self, until: float) -> None:
-        adapts, level = bool(self.adapt_every) and not self.steps % self.adapt_every, self._level
-        if adapts and self.steps:  # step 4, for the step before
-            with self.adapting():
-                negligible = self._per_time(self.tol_coarsen)
-                level = self._level_on(
-                    self._refinement.coarsened(self.grid, self._squares, negligible)
-                )
-        trial = self._search(level, until, adapts)
+        adapts = bool(self.adapt_every) and not self.steps % self.adapt_every
+        discretisation = self._discretisation
+        if adapts and self.steps:  # part 4, left over from the previous step
+            discretisation = self._coarsened()
+        trial = self._adaptive_step(discretisation, until, adapts)
         errors = trial.error() if self._data.exact else np.full(2, math.nan)
-        self.inflow += trial.level.scheme.inflow()
-        self._level, self.time = trial.level, trial.end
-        self._hold(trial.level.grid, trial.level.scheme.u, trial.squares)
-        spatial = self._team.total(trial.squares)
+        self.inflow += trial.new.scheme.inflow()
+        self._discretisation, self.time = trial.new, trial.end
+        self._set_solution(trial.new.grid, trial.new.scheme.u, trial.eta_squared)
+        spatial = self._team.total(trial.eta_squared)
         counts = [self.time, trial.size, self.grid.num_cells, self.unknowns, self._rejected]
         self.history.append(counts + np.sqrt([spatial, trial.temporal, *errors]).tolist())
 
-        refinement, excess = self._refinement, math.sqrt(spatial / self._per_time(self.tol_space))
+        refinement = self._refinement
+        excess = math.sqrt(spatial / self._allowed_square(self.tol_space))
         if adapts and excess > 1 and refinement.min_level < refinement.max_level:
-            self._warn_of_space(excess, f" from t = {self.time:.6g}")
-        excess = math.sqrt(trial.temporal / self._per_time(self.tol_time))
-        if excess > 1 and not self._sizes.is_fixed:
+            self._warn_spatial_tolerance(excess, f" from t = {self.time:.6g} s")
+        excess = math.sqrt(trial.temporal / self._allowed_square(self.tol_time))
+        if excess > 1 and not self._step_size.is_fixed:
             self._warn(
                 "the temporal tolerance is missed",
-                f" from t = {self.time:.6g}: the estimate is {excess:.3g} times too great at the "
-                f"smallest step, {self._sizes.least:.3g}; raise the tolerance, or lower that step",
+                f" from t = {self.time:.6g} s: the estimate is {excess:.3g} times what it allows, "
+                f"even at the smallest step of {self._step_size.min_step:.3g} s; raise the "
+                "tolerance, or allow a smaller step",
             )
-        if trial.temporal < self._per_time(self.tol_grow):  # step 5
-            self._sizes.lengthen(trial.size)
+        if trial.temporal < self._allowed_square(self.tol_grow):  # part 5
+            self._step_size.lengthen(trial.size)
 
     @property
     def estimate(self) -> float:
-        """So far, in L²(0, time; H¹)."""
-        return math.hypot(self._over_time("estimate_space"), self._over_time("estimate_time"))
+        """The estimate of the error so far, in L²(0, time; H¹), from both indicators."""
+        return math.hypot(self._l2_in_time("estimate_space"), self._l2_in_time("estimate_time"))
 
     @property
     def error(self) -> float | None:
-        """So far, in the same norm, if the problem has an exact solution."""
-        return self._over_time("error") if self._data.exact else None
+        """The true error so far, in L²(0, time; H¹), or None without an exact solution."""
+        return self._l2_in_time("error") if self._data.exact else None
 
     def summary(self) -> dict[str, Any]:
+        """The entries for `summary.json`.
+
+        Returns
+        -------
+        dict
+            "estimate" and its parts "estimate_space" and "estimate_time"; with an exact solution,
+            the "error" and that solution's "norm", all in L²(0, time; H¹). Further the number of
+            "rejected" trial steps; "unknowns_final"; "unknown_updates", the sum of the unknowns
+            over the steps; and "warnings".
+        """
         names = self.columns[5 : None if self._data.exact else -2]
         return {
             "estimate": self.estimate,
-            **{name: self._over_time(name) for name in names},
+            **{name: self._l2_in_time(name) for name in names},
             "rejected": int(sum(row[4] for row in self.history)),
             **super().summary(),
         }
 
     def records(self) -> Mapping[str, Record]:
+        """The table "history", for `history.csv` and `history.png`."""
         count = len(self.columns) - 2 * (not self._data.exact)
         panels = {"H¹ norm": self.columns[5:count][:3], "step (s)": ["step"], "cells": ["cells"]}
         rows = [row[:count] for row in self.history]
@@ -143,100 +315,149 @@ class ADR(Solution):
 
     def export_state(self) -> State:
         state = super().export_state()
-        return State(state.arrays, {**state.scalars, "step": self._sizes.size})
+        return State(state.arrays, {**state.scalars, "step": self._step_size.size})
 
     def import_state(self, grid: SierpinskiGrid, state: State) -> None:
         super().import_state(grid, state)
-        self._level = self._level_on(grid)
-        self._sizes.size = min(max(state.scalars["step"], self._sizes.least), self._sizes.greatest)
+        self._discretisation = self._discretise(grid)
+        self._step_size.size = min(
+            max(state.scalars["step"], self._step_size.min_step), self._step_size.max_step
+        )
 
-    def _search(self, level: Level, until: float, adapts: bool, is_start: bool = False) -> Trial:
-        """Steps 1 to 3. Only the first refinement also coarsens, so the loop ends."""
-        self._rejected = -1
-        negligible = self._per_time(self.tol_coarsen) if level is self._level else 0.0
-        while True:
-            trial = self._in_time(level, until)
+    def _coarsened(self) -> Discretisation:
+        """Part 4: the discretisation on a coarser grid if that pays, or else the current one."""
+        grid, discretisation = self.grid, self._discretisation
+
+        def take(forest: Forest) -> None:
+            nonlocal discretisation
             with self.adapting():
-                allowed, grid = self._per_time(self.tol_space), trial.level.grid
-                squares = trial.squares
-                finer = adapts and self._refinement.refined(grid, squares, allowed, negligible)
-                if not finer:
-                    return trial
-                level, negligible = self._level_on(finer), 0.0
-            if is_start:
-                self._start_on(level)
+                discretisation = self._discretise(with_forest(grid, forest))
 
-    def _in_time(self, level: Level, until: float) -> Trial:
-        """Step 2. A solve that fails counts as a step that is too long."""
-        sizes, allowed = self._sizes, self._per_time(self.tol_time)
+        negligible = self._allowed_square(self.tol_coarsen)
+        request = partial(self._refinement.coarsening, grid, self._eta_squared, negligible)
+        is_unneeded = partial(saves_too_few_cells, grid)
+        self._controller(lambda: grid).adapt(request, take, is_unneeded=is_unneeded)
+        return discretisation
+
+    def _adaptive_step(
+        self, discretisation: Discretisation, until: float, adapts: bool, is_start: bool = False
+    ) -> TrialStep:
+        """Parts 1 to 3: tries the step on finer and finer grids, and returns the accepted trial.
+
+        The first refinement also coarsens, unless part 4 has just done so. With `is_start`, the
+        initial data are interpolated anew on each grid.
+        """
+        self._rejected = -1  # each trial adds 1, and the last is accepted
+        may_coarsen = discretisation is self._discretisation
+        negligible = self._allowed_square(self.tol_coarsen) if may_coarsen else 0.0
+        trial = self._control_step_size(discretisation, until)
+
+        def request() -> LevelRequest | None:
+            allowed = self._allowed_square(self.tol_space)
+            return self._refinement.refinement(
+                trial.new.grid, trial.eta_squared, allowed, negligible
+            )
+
+        def try_again(forest: Forest) -> None:
+            nonlocal trial, negligible
+            with self.adapting():
+                refined, negligible = self._discretise(with_forest(trial.new.grid, forest)), 0.0
+            if is_start:
+                self._start_on(refined)
+            trial = self._control_step_size(refined, until)
+
         with self.adapting():
-            trial = Trial(self._level, self.u, level, self._level_on)
-        before, wanted = math.inf, sizes.size
+            trial.eta_squared  # noqa: B018  (cached for `history`, also on a fixed grid)
+        if adapts:
+            self._controller(lambda: trial.new.grid).fit(request, try_again)
+        return trial
+
+    def _control_step_size(self, discretisation: Discretisation, until: float) -> TrialStep:
+        """Part 2: shortens the step until the solve succeeds and meets the temporal tolerance."""
+        step_size, allowed = self._step_size, self._allowed_square(self.tol_time)
+        with self.adapting():
+            trial = TrialStep(self._discretisation, self.u, discretisation, self._discretise)
+        previous, wanted = math.inf, step_size.size
         while True:
             self._rejected += 1
-            self._span.set(self.time, min(sizes.size, until - self.time))
-            size, end = sizes.towards(self.time, until, level.scheme.stable_step(trial.start))
+            self._span.set(self.time, min(step_size.size, until - self.time))
+            stable = discretisation.scheme.stable_step(trial.start)
+            size, end = step_size.next_step(self.time, until, stable)
             self._span.set(self.time, size, end)
             try:
                 trial.solve(size, end)
                 with self.adapting():
-                    trial.estimate_in_time()
+                    trial.estimate_temporal_error()
             except SolveFailed as failure:
-                if not sizes.shorten(size):
+                if not step_size.shorten(size):
                     raise SimulationError(
                         f"the step of {size:.3g} s from t = {self.time:.9g} s failed ({failure}), "
-                        "and none shorter is allowed; check that the solution exists there"
+                        "and no shorter step is allowed; allow one, or check that the solution "
+                        "does not blow up at that time"
                     ) from None
                 continue
             if trial.temporal <= allowed:
                 return trial
-            if trial.overlay is not level and trial.temporal > sizes.shrink * before:
-                # What coarsening changed looks like a change in time, and no step is short enough.
-                sizes.size = wanted
-                return self._in_time(trial.overlay, until)
-            if not sizes.shorten(size):
+            if trial.overlay is not discretisation and trial.temporal > step_size.shrink * previous:
+                # The indicator does not fall with the step: it takes the error of coarsening for
+                # a change in time. So step on the overlay, which coarsens nothing.
+                step_size.size = wanted
+                return self._control_step_size(trial.overlay, until)
+            if not step_size.shorten(size):
                 return trial
-            before = trial.temporal
+            previous = trial.temporal
 
     def _choose_scheme(self, scheme: Any, theta: float | None) -> None:
         name = "tableau" if hasattr(scheme, "num_stages") else one_of("scheme", scheme, SCHEMES)
         if name in ("theta", "strang"):
             self.theta = within(
-                "theta", _either(theta, 1 if self.method == "upwind" else 0.5), 0, 1
+                "theta", _or_default(theta, 1 if self.method == "upwind" else 0.5), 0, 1
             )
             kind = Theta if name == "theta" else Strang
-            self._scheme: Any = lambda method, solving, theta=self.theta: kind(
-                method, solving, theta
+            self._scheme: Any = lambda method, options, theta=self.theta: kind(
+                method, options, theta
             )
         elif theta is not None:
-            raise InputError("`theta` is for the schemes theta and strang; leave it out")
+            raise InputError(
+                f"`theta` is for the schemes theta and strang, but the scheme is {name}; leave it "
+                "out, or choose one of those"
+            )
         else:
+            # The indicators treat a Runge-Kutta step as one of Crank-Nicolson.
             self.theta, tableau = 0.5, tableau_of(scheme)
-            self._scheme = lambda method, solving: RungeKutta(method, solving, tableau)
+            self._scheme = lambda method, options: RungeKutta(method, options, tableau)
 
-    def _level_on(self, grid: SierpinskiGrid) -> Level:
-        if (level := getattr(self, "_level", None)) and level.grid is grid:
-            return level
-        return Level(self._method_on(grid), self._solving, self._scheme, self.theta)
+    def _discretise(self, grid: SierpinskiGrid) -> Discretisation:
+        current = getattr(self, "_discretisation", None)
+        if current and current.grid is grid:
+            return current
+        return Discretisation(self._method_on(grid), self._solver_options, self._scheme, self.theta)
 
-    def _start_on(self, level: Level) -> None:
-        self._span.set(0.0, self._sizes.size)
-        level.terms.refresh()
-        u = fd.Function(level.method.space)
-        u.interpolate(level.terms.scalar(self._data.initial, self._span.start))
+    def _start_on(self, discretisation: Discretisation) -> None:
+        """Interpolates the initial data, and makes them the solution."""
+        self._span.set(0.0, self._step_size.size)
+        discretisation.terms.refresh()
+        u = fd.Function(discretisation.method.space)
+        u.interpolate(discretisation.terms.scalar(self._data.initial, self._span.start))
         if self._team.any(not np.isfinite(u.dat.data_ro).all()):
-            raise InputError(f"{self._data.initial.name}: it is not finite at all nodes")
-        self._level = level
-        self._hold(level.grid, u, np.zeros(forest_of(level.grid).num_cells))
+            raise InputError(
+                f"{self._data.initial.name}: it is infinite or NaN at some nodes of the grid; give "
+                "initial data that are finite everywhere, also on the boundary"
+            )
+        self._discretisation = discretisation
+        self._set_solution(
+            discretisation.grid, u, np.zeros(forest_of(discretisation.grid).num_cells)
+        )
 
-    def _per_time(self, tolerance: float) -> float:
-        """The square that an indicator may reach at every time."""
+    def _allowed_square(self, tolerance: float) -> float:
+        """The bound on a squared indicator that spreads `tolerance` evenly up to `end_time`."""
         return tolerance**2 / self.end_time
 
-    def _over_time(self, column: str) -> float:
+    def _l2_in_time(self, column: str) -> float:
+        """The L² norm in time of a column of `history`, which is constant over each step."""
         index = self.columns.index(column)
         return math.sqrt(math.fsum(row[1] * row[index] ** 2 for row in self.history))
 
 
-def _either(given: float | None, default: float) -> float:
+def _or_default(given: float | None, default: float) -> float:
     return default if given is None else given

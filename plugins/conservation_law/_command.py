@@ -7,7 +7,7 @@ from pathlib import Path
 from samoa_fd import toolkit
 from samoa_fd.toolkit import Option, Plugin, Settings
 
-from ._boundaries import WORDS
+from ._boundaries import KINDS_BY_NAME
 from ._scalar import ConservationLaw
 from ._workspace import FLUXES
 
@@ -15,19 +15,23 @@ _POSITIVE = toolkit.number(positive=True)
 
 
 def _formula(text: str, folder: Path) -> str:
+    """Keeps an option's text, which the solver parses since it may hold u."""
     return text
 
 
 _OPTIONS = (
     Option(
-        "cl_flux_x", _formula, "The flux along x: a formula in u, and maybe x, y, t", absent="0"
+        "cl_flux_x",
+        _formula,
+        "The flux along x: a formula in u, and optionally x, y, t",
+        absent="0",
     ),
-    Option("cl_flux_y", _formula, "The flux along y", absent="0"),
+    Option("cl_flux_y", _formula, "The flux along y, as a formula of the same kind", absent="0"),
     Option("cl_initial", toolkit.field, "Field: u at the start", "0"),
     Option(
         "cl_bc_<id>",
-        toolkit.field_or(*WORDS),
-        "open, wall, or u beyond as a field or a time series",
+        toolkit.field_or(*KINDS_BY_NAME),
+        "open, wall, or the exterior value of u as a field or a time series",
         "open",
     ),
     Option(
@@ -36,20 +40,25 @@ _OPTIONS = (
         "central, rusanov, upwind or godunov",
         "godunov",
     ),
-    Option("cl_cfl", _POSITIVE, "The time step, as a share of the longest stable one", "0.9"),
-    Option("cl_tolerance", _POSITIVE, "Scales the indicator's tolerance; less refines more", "1"),
+    Option("cl_cfl", _POSITIVE, "The time step, as a fraction of the longest stable one", "0.9"),
+    Option(
+        "cl_tolerance", _POSITIVE, "A factor on the indicator's tolerance; less refines more", "1"
+    ),
 )
-_CHOSEN = ("min_level", "max_level", "adapt_every")
+_ADAPTIVITY = ("min_level", "max_level", "adapt_every")  # the solver chooses their defaults
 
 
 def _build(settings: Settings) -> ConservationLaw:
     if settings["cl_flux_x"] is None and settings["cl_flux_y"] is None:
-        raise settings.error("cl_flux_x", "it or -cl_flux_y is required; give one such as u**2/2")
+        raise settings.error(
+            "cl_flux_x",
+            "it or -cl_flux_y is required, and neither is given; give a formula such as u**2/2",
+        )
     if settings["samoa_degree"] is None:
         settings["samoa_degree"] = 1
     initial = toolkit.read_field(settings, "cl_initial")
     grid = toolkit.root_grid(settings, initial.extent)
-    boundaries = toolkit.read_sides(settings, "cl_bc_", grid, WORDS)
+    boundaries = toolkit.read_sides(settings, "cl_bc_", grid, KINDS_BY_NAME)
     with settings.naming("cl_", "samoa_"):
         law = ConservationLaw(
             grid,
@@ -58,9 +67,9 @@ def _build(settings: Settings) -> ConservationLaw:
             flux_x=settings["cl_flux_x"] or "0",
             flux_y=settings["cl_flux_y"] or "0",
             **{name: settings[f"cl_{name}"] for name in ("numerical_flux", "cfl", "tolerance")},
-            **{name: settings[f"samoa_{name}"] for name in (*_CHOSEN, "degree")},
+            **{name: settings[f"samoa_{name}"] for name in (*_ADAPTIVITY, "degree")},
         )
-    for name in _CHOSEN:
+    for name in _ADAPTIVITY:
         settings[f"samoa_{name}"] = getattr(law, name)
     return law
 

@@ -1,4 +1,8 @@
-"""Incompressible flow of water and oil through rock."""
+"""Incompressible two-phase flow of water and oil through porous rock.
+
+`PorousMedia` is the simulation, and takes a `Rock`, `Fluids` and `Well`s. `PLUGIN` is the command
+``samoa-fd porous_media``.
+"""
 
 from samoa_fd.toolkit import Layout, Well
 

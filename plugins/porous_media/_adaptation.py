@@ -1,4 +1,4 @@
-"""The level that each cell should have, and the saturation's way to the new grid."""
+"""The refinement indicators, and the transfer of the saturation to a new grid."""
 
 from __future__ import annotations
 
@@ -11,23 +11,26 @@ from ._pressure import Flow
 from ._transport import Saturation, limited
 from ._upscaling import RockTree
 
-_FRONT = 0.05  # the jump in effective saturation that a cell of the finest level may have
-_PRESSURE = 0.075  # the squared error over the flow's power, if all cells were of that level
+_FRONT_TOLERANCE = 0.05  # the jump in effective saturation that a finest cell may have
+# The squared error of the pressure in the energy norm, relative to the viscous dissipation, that
+# would be reached if all cells were of the finest level and just met their tolerance.
+_PRESSURE_TOLERANCE = 0.075
 
 
 def pressure_indicator(cells: Cells, flow: Flow) -> np.ndarray:
-    """The square of the robust residual indicator, in W, but for the wells' own cells.
+    """The square of the pressure's robust residual indicator, in W, without the wells' terms.
 
-    Fluxes are continuous and cells have no residual, so only the pressure's jumps remain.
+    Normal fluxes are continuous, and the residual within a cell without a well is 0. So only the
+    pressure's jumps along the edges remain, weighted by the harmonic mean of the conductivities.
     """
-    rise = 2 * (flow.pressure[:, [1, 2, 0]] - flow.pressure[:, [2, 0, 1]]) * cells.forwards
+    rise = 2 * (flow.pressure[:, [1, 2, 0]] - flow.pressure[:, [2, 0, 1]]) * cells.orientation
     own = cells.rock.permeability.min(axis=1) * flow.mobility * cells.thickness
-    theirs = cells.beyond(own)
-    harmonic = 2 * own[:, None] * theirs / (own[:, None] + theirs)
-    return (harmonic * (rise - cells.beyond(rise)) ** 2).sum(axis=1) / 24
+    neighbours = cells.across_sides(own)
+    harmonic = 2 * own[:, None] * neighbours / (own[:, None] + neighbours)
+    return (harmonic * (rise - cells.across_sides(rise)) ** 2).sum(axis=1) / 24
 
 
-def wanted_steps(
+def level_changes(
     cells: Cells,
     tree: RockTree,
     flow: Flow,
@@ -35,51 +38,61 @@ def wanted_steps(
     max_level: int,
     tolerance: float,
 ) -> np.ndarray:
-    """The bisections that each cell asks for, or the coarsenings that it allows.
+    """The bisections that each cell needs, or minus the coarsenings that it allows.
 
-    The `saturations` are those of now and of the next adaptation.
+    The `saturations` are the present means and their forecast for the next adaptation. The greater
+    of two indicators decides, each scaled so that 1 is the tolerance. One is for saturation fronts.
+    The other adds the pressure's error to the dissipation times the uncertainty of the upscaled
+    permeability, so a cell is refined where flow passes it and the bounds on that differ.
     """
     forest, team = cells.forest, cells.team
     finest_area = np.ldexp(cells.areas, forest.level.astype(np.int32) - max_level)
-    domain = team.total(cells.areas)
+    domain_area = team.total(cells.areas)
 
     jump = np.max(
-        [abs(each[:, None] - cells.beyond(each)).max(axis=1) for each in saturations], axis=0
+        [abs(each[:, None] - cells.across_sides(each)).max(axis=1) for each in saturations], axis=0
     )
-    passing = abs(saturations[1] - saturations[0])
-    jump = np.maximum(jump, np.where(passing > 2 * _FRONT * tolerance, passing / 2, 0))
-    pores = cells.rock.porosity * domain / tree.pore_area
-    front = jump * pores * np.sqrt(cells.areas / finest_area) / (_FRONT * tolerance)
+    # A front may cross a cell before the next adaptation, and leave no jump at either time.
+    change = abs(saturations[1] - saturations[0])
+    jump = np.maximum(jump, np.where(change > 2 * _FRONT_TOLERANCE * tolerance, change / 2, 0))
+    relative_porosity = cells.rock.porosity * domain_area / tree.pore_area
+    relative_size = np.sqrt(cells.areas / finest_area)
+    front = jump * relative_porosity * relative_size / (_FRONT_TOLERANCE * tolerance)
 
-    allowed = _PRESSURE * tolerance**2 * team.total(flow.power) * finest_area / domain + 1e-300
+    dissipation = team.total(flow.dissipation)
+    allowed = _PRESSURE_TOLERANCE * tolerance**2 * dissipation * finest_area / domain_area + 1e-300
     residual = pressure_indicator(cells, flow)
 
-    def need(up: int) -> np.ndarray:
-        """With the rock of the cell's ancestor so many levels up. A bisection about halves it."""
-        doubt = (flow.power * tree.on(forest, up).doubt).sum(axis=1)
-        return np.maximum(front, np.sqrt((residual + doubt) / allowed))
+    def indicator(up: int) -> np.ndarray:
+        """The indicator with the rock of the cell's ancestor `up` levels above it."""
+        uncertainty = (flow.dissipation * tree.on(forest, up).uncertainty).sum(axis=1)
+        return np.maximum(front, np.sqrt((residual + uncertainty) / allowed))
 
-    refine = np.ceil(np.log2(np.maximum(need(0), 1))).astype(np.int64)
-    coarsen = (need(1) < 0.4) * (1 + (need(2) < 0.2))
+    # A bisection roughly halves the indicator.
+    refine = np.ceil(np.log2(np.maximum(indicator(0), 1))).astype(np.int64)
+    coarsen = (indicator(1) < 0.4) * (1 + (indicator(2) < 0.2))
     return np.where(refine > 0, refine, -coarsen)
 
 
 def transferred(old: Cells, new: Cells, tree: RockTree, state: Saturation) -> Saturation:
-    """Keeps the water's volume and the bounds. A plane counts from its cell's centre of pores."""
-    overlap, centre = (
-        Overlap(old.forest, new.forest),
-        old.corners.mean(axis=1) + old.rock.pore_centre,
-    )
+    """The saturation on the new cells, with the same water volume and within [0, 1].
+
+    Each old cell's linear function takes its mean at the centroid of the pore volume, so that its
+    children hold exactly its water. Cells that merge are averaged by pore volume.
+    """
+    overlap = Overlap(old.forest, new.forest)
+    centre = old.corners.mean(axis=1) + old.rock.pore_centroid
     gradient = old.gradient(state.deviation)
-    swing = np.einsum("ckd,cd->ck", old.corners - centre[:, None], gradient)
-    room = np.where(swing > 0, 1 - state.mean[:, None], state.mean[:, None])
-    gradient *= (room / np.maximum(abs(swing), room + 1e-300)).min(axis=1, initial=1)[:, None]
+    departures = np.einsum("ckd,cd->ck", old.corners - centre[:, None], gradient)
+    headroom = np.where(departures > 0, 1 - state.mean[:, None], state.mean[:, None])
+    factors = headroom / np.maximum(abs(departures), headroom + 1e-300)
+    gradient *= factors.min(axis=1, initial=1)[:, None]
 
     columns = [state.mean, old.pore_volumes, centre, gradient]
     pieces = overlap.fetched(np.column_stack(columns))[overlap.old_cell]
     centres, merging = new.corners.mean(axis=1), overlap.merging
-    arms = (centres + new.rock.pore_centre)[overlap.new_cell] - pieces[:, 2:4]
-    values = pieces[:, 0] + np.where(merging, 0, (arms * pieces[:, 4:]).sum(axis=1))
+    offsets = (centres + new.rock.pore_centroid)[overlap.new_cell] - pieces[:, 2:4]
+    values = pieces[:, 0] + np.where(merging, 0, (offsets * pieces[:, 4:]).sum(axis=1))
     weights = np.where(merging, pieces[:, 1], 1) + 1e-200
     sums = np.add.reduceat(
         weights[:, None] * np.column_stack([np.ones_like(values), values, pieces[:, 4:]]),

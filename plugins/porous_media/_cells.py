@@ -10,9 +10,9 @@ from ._upscaling import RockTree
 
 
 class Cells:
-    """Arrays are (cells, ...) or (cells, 3 sides, ...). Side k lies opposite corner k.
+    """The cells of this rank, as arrays (cells, ...) or (cells, 3 sides, ...).
 
-    Making them is collective, and so is `beyond`.
+    Side k lies opposite corner k. All ranks make it together, and call `across_sides` together.
     """
 
     def __init__(self, forest: Forest, tree: RockTree, thickness: float) -> None:
@@ -24,20 +24,25 @@ class Cells:
         first, second = forest.edge_sides.T
         self.boundary_sides = first[forest.boundary_edges]
         self.shared_sides = first[forest.shared_edges.numbers]
-        # The same side as its other cell sees it, -1 outside, or 3 * cells + j for ghost j.
+        # For each side, numbered 3 * cell + k: the neighbour's side on the same edge, -1 on the
+        # boundary, or 3 * cells + j if the edge is shared edge j and the neighbour on another rank.
         self.across = np.empty(3 * self.count, np.int32)
         self.across[first] = np.where(second < -1, 3 * self.count - 2 - second, second)
         self.across[second[second >= 0]] = first[second >= 0]
 
+        # Each corner's rank in its cell, from the oldest vertex to the newest, as the mesh has it.
         self.age = forest.corners_by_age().argsort(axis=1)
-        # Whether a side, from corner k + 1 to k + 2, runs from its older end to its newer.
-        self.forwards = np.where(self.age[:, [1, 2, 0]] < self.age[:, [2, 0, 1]], 1.0, -1.0)
+        # 1 if a side, from corner k + 1 to k + 2, runs from its older end to its newer; else -1.
+        self.orientation = np.where(self.age[:, [1, 2, 0]] < self.age[:, [2, 0, 1]], 1.0, -1.0)
         along = self.corners[:, [2, 0, 1]] - self.corners[:, [1, 2, 0]]
-        turn = np.where(forest.anticlockwise(), 1.0, -1.0)[:, None, None]
-        self.normals = along[..., ::-1] * [1, -1] * turn  # outward, and as long as the side
+        sign = np.where(forest.anticlockwise(), 1.0, -1.0)[:, None, None]
+        self.normals = along[..., ::-1] * [1, -1] * sign  # outward, and as long as the side
 
-    def beyond(self, values: np.ndarray) -> np.ndarray:
-        """From values by cell or side, those across each side, or its own at the boundary."""
+    def across_sides(self, values: np.ndarray) -> np.ndarray:
+        """The neighbours' values (cells, 3), from values by cell or by side.
+
+        On the boundary a cell gets its own value.
+        """
         own = np.repeat(values, 3) if values.ndim == 1 else values.ravel()
         ghosts = self.forest.shared_edges.swap(own[self.shared_sides])
         result = np.concatenate([own, ghosts])[self.across]
@@ -45,5 +50,5 @@ class Cells:
         return result.reshape(-1, 3)
 
     def gradient(self, at_sides: np.ndarray) -> np.ndarray:
-        """Of the plane that has these values at the middles of the sides."""
+        """The gradient (cells, 2) of the linear function with these values at the midpoints."""
         return np.einsum("ck,ckd->cd", at_sides, self.normals) / self.areas[:, None]

@@ -24,25 +24,36 @@ from ._model import PorousMedia
 from ._rock import UNITS, Property, Rock
 
 _POSITIVE = number(positive=True)
-_MOST_HALVINGS = 4  # from a root block to the data's blocks
+_MAX_HALVINGS = 4  # so a root rectangle holds at most 16 by 16 of the data's blocks
 
 _ROCK = (
-    Option("pm_permeability", field, "Field or property file", unit="m^2", absent="required"),
+    Option(
+        "pm_permeability",
+        field,
+        "Field or property file: the permeability",
+        unit="m^2",
+        absent="required",
+    ),
     Option(
         "pm_permeability_y",
         field,
-        "The same along y",
+        "Field or property file: the permeability along y",
         unit="m^2",
         absent="the file's, or as along x",
     ),
     Option(
-        "pm_permeability_unit", choice(*UNITS), "m2 or mD, where the format fixes none", absent="m2"
+        "pm_permeability_unit",
+        choice(*UNITS),
+        "The permeability's unit, m2 or mD; Eclipse files are always in mD",
+        absent="m2",
     ),
-    Option("pm_porosity", field, "Field or property file", absent="required"),
+    Option(
+        "pm_porosity", field, "Field or property file: the porosity, from 0 to 1", absent="required"
+    ),
     Option(
         "pm_field_shape",
         several(integer(1), "nx,ny"),
-        "The blocks nx,ny of a file's layer",
+        "The numbers of blocks nx,ny in a layer of a property file",
         absent="the file's",
     ),
     Option("pm_layer", integer(1), "The layer to take from a file, from 1", absent="its only one"),
@@ -52,8 +63,13 @@ _ROCK = (
         "Take a vertical section of the files, with the top up",
         "false",
     ),
-    Option("pm_thickness", _POSITIVE, "Of the layer", "1", "m"),
-    Option("pm_initial_saturation", field, "Field: of water", absent="the residual one"),
+    Option("pm_thickness", _POSITIVE, "The thickness of the layer", "1", "m"),
+    Option(
+        "pm_initial_saturation",
+        field,
+        "Field: the water saturation at the start",
+        absent="the residual saturation",
+    ),
     Option(
         "pm_pressure_<id>",
         field,
@@ -64,37 +80,65 @@ _ROCK = (
     Option(
         "pm_inflow_<id>",
         field,
-        "Field: the speed at which water enters",
+        "Field: the Darcy velocity at which water enters there",
         unit="m/s",
         absent="no flow",
     ),
-    Option("pm_wells", toolkit.path, "A table name,x,y,kind,value and maybe radius,skin"),
+    Option(
+        "pm_wells", toolkit.path, "A table of wells: name,x,y,kind,value and optionally radius,skin"
+    ),
 )
 _FLUIDS = (
-    Option("pm_viscosity", several(_POSITIVE, "water,oil"), "water,oil", "0.001,0.001", "Pa s"),
-    Option("pm_residual_saturation", several(number(0), "water,oil"), "water,oil", "0,0"),
-    Option("pm_density", several(_POSITIVE, "water,oil"), "water,oil", "1000,800", "kg/m^3"),
-    Option("pm_relperm", choice(*RELPERMS), ", ".join(RELPERMS), "quadratic"),
+    Option(
+        "pm_viscosity",
+        several(_POSITIVE, "water,oil"),
+        "The viscosities: water,oil",
+        "0.001,0.001",
+        "Pa s",
+    ),
+    Option(
+        "pm_residual_saturation",
+        several(number(0), "water,oil"),
+        "The residual saturations: water,oil",
+        "0,0",
+    ),
+    Option(
+        "pm_density",
+        several(_POSITIVE, "water,oil"),
+        "The densities: water,oil",
+        "1000,800",
+        "kg/m^3",
+    ),
+    Option(
+        "pm_relperm",
+        choice(*RELPERMS),
+        f"The relative permeabilities: {', '.join(RELPERMS)}",
+        "quadratic",
+    ),
     Option("pm_pore_size_index", _POSITIVE, "Brooks and Corey's lambda", "2"),
 )
 _SCHEME = (
-    Option("pm_gravity", number(0), "Along -y, for a vertical section", "0", "m/s^2"),
+    Option("pm_gravity", number(0), "Gravity along -y, for a vertical section", "0", "m/s^2"),
     Option("pm_courant", _POSITIVE, "The step's mean Courant number; halved at degree 1", "1"),
     Option(
         "pm_pressure_tolerance",
         number(0),
-        "Solve anew when mobility has changed by this share",
+        "The relative change in total mobility at which the pressure is solved again",
         "0.05",
     ),
-    Option("pm_tolerance", _POSITIVE, "Scales the indicators' tolerances; less refines more", "1"),
+    Option(
+        "pm_tolerance", _POSITIVE, "A factor on the indicators' tolerances; less refines more", "1"
+    ),
 )
-_CHOSEN = ("degree", "min_level", "max_level", "adapt_every")
+_SHARED_OPTIONS = ("degree", "min_level", "max_level", "adapt_every")
 
 
 def _build(settings: Settings) -> PorousMedia:
     for name in ("pm_permeability", "pm_porosity"):
         if settings[name] is None:
-            raise settings.error(name, "it is required; give a number, a formula or a file")
+            raise settings.error(
+                name, "it is required and is not given; give a number, a formula or a file"
+            )
     layout = Layout(
         shape=settings["pm_field_shape"],
         layer=settings["pm_layer"],
@@ -129,7 +173,7 @@ def _build(settings: Settings) -> PorousMedia:
         }
         for kind in ("pressure", "inflow")
     }
-    chosen = {name: settings[f"samoa_{name}"] for name in _CHOSEN}
+    chosen = {name: settings[f"samoa_{name}"] for name in _SHARED_OPTIONS}
     with settings.blaming("pm_wells"), toolkit.team_of(COMM_WORLD).together():
         wells = toolkit.read_wells(settings["pm_wells"]) if settings["pm_wells"] else []
     with settings.naming("pm_", "samoa_"):
@@ -152,14 +196,14 @@ def _build(settings: Settings) -> PorousMedia:
             **values(_SCHEME),
             **{name: value for name, value in chosen.items() if value is not None},
         )
-    for name in _CHOSEN:
+    for name in _SHARED_OPTIONS:
         settings[f"samoa_{name}"] = getattr(flood, name)
     return flood
 
 
 def _aligned_roots(nx: int, ny: int) -> tuple[int, int]:
-    """Blocks that bisection cuts into the data's own."""
-    halvings = next(n for n in range(_MOST_HALVINGS, -1, -1) if not nx % 2**n and not ny % 2**n)
+    """The numbers of root rectangles whose bisection gives the data's nx by ny blocks."""
+    halvings = next(n for n in range(_MAX_HALVINGS, -1, -1) if not nx % 2**n and not ny % 2**n)
     return nx >> halvings, ny >> halvings
 
 

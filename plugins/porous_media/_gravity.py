@@ -1,4 +1,7 @@
-"""Water sinks and oil rises in equal volumes, after each step along the total flow."""
+"""Gravity segregation: water sinks and oil rises in equal volumes.
+
+It is split from the transport along the total flow, and follows each step of that.
+"""
 
 from __future__ import annotations
 
@@ -10,46 +13,54 @@ from ._cells import Cells
 from ._fluids import Curves
 
 _MAX_SUBSTEPS = 200
-_SLOWED_PORES = 0.01  # the share of the pore volume that may be too fast for the substeps
+_CAPPED_FRACTION = 0.01  # of the pore volume: cells whose flux is capped to allow longer substeps
 
 
 class Segregation:
-    """Each edge takes water's mobility from above and oil's from below (Lee et al. 2015).
+    """Explicit substeps with hybrid upwinding (Lee et al. 2015).
 
-    Substeps are explicit. An edge that would empty a cell in one is slowed, which keeps the bounds.
+    Each edge takes water's mobility from the cell above and oil's from the cell below. Where a
+    substep would be unstable for a cell, the flux is capped, which keeps the saturation in bounds.
+    `buoyancy` is gravity times the difference of the densities, water's less oil's, in Pa/m.
     """
 
     def __init__(self, cells: Cells, curves: Curves, buoyancy: float) -> None:
-        """`buoyancy` is gravity times the density by which water is heavier, in Pa/m."""
         self._cells, self._curves = cells, curves
         own = cells.rock.permeability[:, 1]
-        theirs = cells.beyond(own)
-        harmonic = 2 * own[:, None] * theirs / (own[:, None] + theirs)
-        self._pull = -buoyancy * cells.thickness * harmonic * cells.normals[..., 1]  # out, in m³ Pa
-        self._pull.flat[cells.boundary_sides] = 0
+        neighbours = cells.across_sides(own)
+        harmonic = 2 * own[:, None] * neighbours / (own[:, None] + neighbours)
+        # In m³ Pa. Times w o / (w + o) of the mobilities, it is water's rate out through a side.
+        self._drive = -buoyancy * cells.thickness * harmonic * cells.normals[..., 1]
+        self._drive.flat[cells.boundary_sides] = 0
         self._volumes = cells.pore_volumes * curves.movable
         table = np.array([curves.water, curves.oil])
         # The flux w o / (w + o) is steepest in one mobility where the other is greatest.
         fluxes = [a * b.max() / (a + b.max()) for a, b in (table, table[::-1])]
-        steepest = abs(np.diff(fluxes)).max() * (table.shape[1] - 1)
-        self._room = np.minimum(self._volumes[:, None], cells.beyond(self._volumes)) / (
-            3 * steepest
-        )
-        rates = 3 * steepest * abs(self._pull).max(axis=1) / np.maximum(self._volumes, 1e-100)
-        powers = np.clip(np.ceil(4 * np.log2(rates + 1e-300)), -400, 400).astype(int) + 400
-        pores = cells.team.gather(np.bincount(powers, self._volumes, 801).astype(float)).sum(axis=0)
-        enough = (pores.cumsum() >= (1 - _SLOWED_PORES) * pores.sum()).argmax()
-        self._substep = 2 ** ((400 - enough) / 4)
+        max_slope = abs(np.diff(fluxes)).max() * (table.shape[1] - 1)
+        # The greatest stable product of a side's drive and the substep.
+        smaller_volume = np.minimum(self._volumes[:, None], cells.across_sides(self._volumes))
+        self._max_drive = smaller_volume / (3 * max_slope)
+        # Choose the substep from a histogram of the cells' inverse stable steps, weighted by pore
+        # volume, with four bins to each factor of 2. It is quick to add up over the ranks.
+        rates = 3 * max_slope * abs(self._drive).max(axis=1) / np.maximum(self._volumes, 1e-100)
+        bins = np.clip(np.ceil(4 * np.log2(rates + 1e-300)), -400, 400).astype(int) + 400
+        on_this_rank = np.bincount(bins, self._volumes, 801).astype(float)
+        histogram = cells.team.gather(on_this_rank).sum(axis=0)
+        last_bin = (histogram.cumsum() >= (1 - _CAPPED_FRACTION) * histogram.sum()).argmax()
+        self._substep = 2 ** ((400 - last_bin) / 4)
         self.longest_step = _MAX_SUBSTEPS * self._substep
 
-    def step(self, mean: np.ndarray, size: float) -> np.ndarray:
-        cells, count = self._cells, math.ceil(size / self._substep)
-        reach = np.clip(self._pull * size / count, -self._room, self._room)
-        share = np.divide(reach, self._volumes[:, None], out=np.zeros_like(reach), where=reach != 0)
+    def step(self, mean: np.ndarray, dt: float) -> np.ndarray:
+        """The cells' mean effective saturations after `dt` seconds."""
+        cells, count = self._cells, math.ceil(dt / self._substep)
+        drive = np.clip(self._drive * dt / count, -self._max_drive, self._max_drive)
+        drive_per_volume = np.divide(
+            drive, self._volumes[:, None], out=np.zeros_like(drive), where=drive != 0
+        )
         for _ in range(count):
             water, oil = self._curves.mobilities(mean)
-            sinking = np.where(reach > 0, water[:, None], cells.beyond(water))
-            rising = np.where(reach > 0, cells.beyond(oil), oil[:, None])
-            moved = share * sinking * rising / (sinking + rising + 1e-300)
+            sinking = np.where(drive > 0, water[:, None], cells.across_sides(water))
+            rising = np.where(drive > 0, cells.across_sides(oil), oil[:, None])
+            moved = drive_per_volume * sinking * rising / (sinking + rising + 1e-300)
             mean = np.clip(mean - moved.sum(axis=1), 0, 1)
         return mean

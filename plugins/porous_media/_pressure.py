@@ -23,11 +23,12 @@ from ._wells import Connections
 _DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 # MUMPS takes longer to analyse a small matrix than PETSc to factor it.
 _SMALL = {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "qmd"}
-_MOST_SMALL_CELLS = 40_000
-_MOST_LOST = 1e-5  # of all fluxes
-# Water that a cell's fluxes lose is lost for good, so an iteration must go far.
+_MAX_SMALL_CELLS = 40_000
+_MAX_IMBALANCE = 1e-5  # summed over the cells, relative to all fluxes and loads
+# Any residual in a cell's fluxes becomes an error in the water's volume, so the tolerance is tight.
 _ITERATIVE = {"ksp_type": "cg", "ksp_rtol": 1e-13, "ksp_max_it": 5000}
-# Aggregates must not cross weak links, and Chebyshev's bounds fail at high contrast.
+# At high contrast, aggregates must not cross weak connections, and the eigenvalue estimates of the
+# default Chebyshev smoother fail.
 _GAMG = {
     "pc_gamg_threshold": 0.05,
     "pc_gamg_aggressive_coarsening": 0,
@@ -38,11 +39,13 @@ _GAMG = {
 
 @dataclass(frozen=True, eq=False)
 class Flow:
+    """The result of a pressure solve, on this rank's cells."""
+
     pressure: np.ndarray  # (cells, 3) at the sides' middles, in Pa
     flux: np.ndarray  # (cells, 3) out through each side, in m³/s
-    rates: np.ndarray  # into the rock, at each of the wells' connections
-    mobility: np.ndarray  # with which it was solved
-    power: np.ndarray  # (cells, 2): what friction takes along x and y, in W
+    rates: np.ndarray  # into the rock at each of the wells' connections, in m³/s
+    mobility: np.ndarray  # (cells,): the total mobility that was used, in 1/(Pa s)
+    dissipation: np.ndarray  # (cells, 2): the viscous dissipation of the flow along x and y, in W
 
 
 def _solver_options(given: Mapping[str, Any], is_small: bool) -> dict[str, Any]:
@@ -57,6 +60,8 @@ def _solver_options(given: Mapping[str, Any], is_small: bool) -> dict[str, Any]:
 
 
 class Pressure:
+    """The pressure solver on one grid. All ranks make it and call it together."""
+
     def __init__(
         self,
         grid: SierpinskiGrid,
@@ -68,77 +73,81 @@ class Pressure:
     ) -> None:
         self._cells, self._connections, self._boundaries = cells, connections, boundaries
         self._numbering, mesh = numbering_of(grid), grid.mesh
-        space = fd.FunctionSpace(mesh, "CR", 1, variant="point")  # the default is scaled
-        self._p, self._held, self._load = (
+        space = fd.FunctionSpace(mesh, "CR", 1, variant="point")  # values, not scaled moments
+        self._p, self._dirichlet, self._load = (
             fd.Function(space),
             fd.Function(space),
             fd.Cofunction(space.dual()),
         )
         self._coefficients = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0, dim=3))
-        along_x, along_y, to_wells = self._coefficients
+        along_x, along_y, well_term = self._coefficients
         p, q = fd.TrialFunction(space), fd.TestFunction(space)
         # The one-point rule ties a well to the mean pressure of its cell.
         form = (
-            along_x * p.dx(0) * q.dx(0) + along_y * p.dx(1) * q.dx(1) + to_wells * p * q
+            along_x * p.dx(0) * q.dx(0) + along_y * p.dx(1) * q.dx(1) + well_term * p * q
         ) * fd.dx(degree=0)
         self._bcs = (
-            [fd.DirichletBC(space, self._held, tuple(boundaries.pressure))]
+            [fd.DirichletBC(space, self._dirichlet, tuple(boundaries.pressure))]
             if boundaries.pressure
             else []
         )
         problem = fd.LinearVariationalProblem(form, self._load, self._p, self._bcs)
-        is_small = cells.team.size == 1 and cells.count <= _MOST_SMALL_CELLS
+        is_small = cells.team.size == 1 and cells.count <= _MAX_SMALL_CELLS
         options = _solver_options(parameters, is_small)
         self._solver = fd.LinearVariationalSolver(
             problem, solver_parameters=options, options_prefix=prefix
         )
 
     def solve(self, mobility: np.ndarray, weight: np.ndarray, time: float) -> Flow:
-        """`weight` is each cell's density times gravity, in Pa/m."""
+        """Solves for each cell's total `mobility`, in 1/(Pa s), with the boundary data at `time`.
+
+        `weight` is each cell's density times gravity, in Pa/m.
+        """
         cells, wells, team = self._cells, self._connections, self._cells.team
-        ease = cells.rock.permeability * (mobility * cells.thickness)[:, None]
-        held_sides, held = on_sides(self._boundaries.pressure, cells, time)
-        fed_sides, speed = on_sides(self._boundaries.inflow, cells, time)
-        fed = (
-            speed
-            * np.linalg.norm(cells.normals.reshape(-1, 2)[fed_sides], axis=1)
-            * cells.thickness
-        )
+        conductivity = cells.rock.permeability * (mobility * cells.thickness)[:, None]
+        dirichlet_sides, dirichlet = on_sides(self._boundaries.pressure, cells, time)
+        inflow_sides, speed = on_sides(self._boundaries.inflow, cells, time)
+        lengths = np.linalg.norm(cells.normals.reshape(-1, 2)[inflow_sides], axis=1)
+        inflow = speed * lengths * cells.thickness
         # Only differences drive the flow, and rounding is smaller without their common part.
-        given = np.concatenate([held, wells.pressure[wells.is_held]])
+        given = np.concatenate([dirichlet, wells.pressure[wells.has_pressure]])
         datum = team.min(given.min(initial=np.inf))
         datum = datum if np.isfinite(datum) else 0.0
 
         conductance, fixed = wells.conductance(mobility), wells.fixed_rates(mobility)
-        to_wells = wells.by_cell(conductance)
+        well_term = wells.by_cell(conductance)
         source = wells.by_cell(fixed + conductance * (wells.pressure - datum))
-        load = source[:, None] / 3 - (ease[:, 1] * weight)[:, None] * cells.normals[..., 1]
-        load.flat[fed_sides] += fed
-        anchored = np.concatenate([held_sides // 3, wells.cell[wells.is_held]])
-        pins = self._pins(
-            anchored, np.concatenate([fed_sides // 3, wells.cell]), np.append(fed, fixed)
+        load = source[:, None] / 3 - (conductivity[:, 1] * weight)[:, None] * cells.normals[..., 1]
+        load.flat[inflow_sides] += inflow
+        anchored = np.concatenate([dirichlet_sides // 3, wells.cell[wells.has_pressure]])
+        references = self._reference_cells(
+            anchored, np.concatenate([inflow_sides // 3, wells.cell]), np.append(inflow, fixed)
         )
-        to_wells[pins] += ease[pins].mean(axis=1)
+        well_term[references] += conductivity[references].mean(axis=1)
 
         values = np.zeros((cells.count, 3))
-        values.flat[held_sides] = held - datum
-        pressure = self._solved(np.column_stack([ease, to_wells / cells.areas]), load, values, time)
+        values.flat[dirichlet_sides] = dirichlet - datum
+        pressure = self._solve_system(
+            np.column_stack([conductivity, well_term / cells.areas]), load, values, time
+        )
         mean = pressure.mean(axis=1)
         rates = fixed + conductance * (wells.pressure - datum - mean[wells.cell])
-        drive = cells.gradient(pressure - mean[:, None]) + weight[:, None] * [0, 1]
+        potential_gradient = cells.gradient(pressure - mean[:, None]) + weight[:, None] * [0, 1]
         flux = wells.by_cell(rates)[:, None] / 3 - np.einsum(
-            "ckd,cd->ck", cells.normals, ease * drive
+            "ckd,cd->ck", cells.normals, conductivity * potential_gradient
         )
-        flux = self._single_valued(flux, ease, held_sides)
-        flux.flat[fed_sides] = -fed
+        flux = self._single_valued(flux, conductivity, dirichlet_sides)
+        flux.flat[inflow_sides] = -inflow
         self._check_balance(flux, wells.by_cell(rates), abs(load).sum(axis=1), time)
         if not team.any(len(anchored)):
             datum = -team.total(mean * cells.areas) / team.total(cells.areas)
-        return Flow(pressure + datum, flux, rates, mobility, ease * drive**2 * cells.areas[:, None])
+        dissipation = conductivity * potential_gradient**2 * cells.areas[:, None]
+        return Flow(pressure + datum, flux, rates, mobility, dissipation)
 
-    def _solved(
-        self, coefficients: np.ndarray, load: np.ndarray, held: np.ndarray, time: float
+    def _solve_system(
+        self, coefficients: np.ndarray, load: np.ndarray, dirichlet: np.ndarray, time: float
     ) -> np.ndarray:
+        """Solves the linear system. `load`, `dirichlet` and the result are (cells, 3), by side."""
         numbering, age = self._numbering, self._cells.age
         by_age = age.argsort(axis=1)
         # In SI units the entries are so small that PETSc would take them for zero pivots.
@@ -146,7 +155,7 @@ class Pressure:
         coefficients, load = coefficients / unit, load / unit
         numbering.set_coefficients(self._coefficients, coefficients[:, None])
         numbering.set_sums(self._load, np.take_along_axis(load, by_age, axis=1))
-        numbering.set_coefficients(self._held, np.take_along_axis(held, by_age, axis=1))
+        numbering.set_coefficients(self._dirichlet, np.take_along_axis(dirichlet, by_age, axis=1))
         self._p.zero()
         try:
             self._solver.solve()
@@ -160,37 +169,55 @@ class Pressure:
     def _check_balance(
         self, flux: np.ndarray, rates: np.ndarray, load: np.ndarray, time: float
     ) -> None:
-        """A solver that was told not to iterate reports no failure itself."""
+        """Checks the fluxes, since a solver that is told not to iterate reports no failure."""
         team = self._cells.team
-        lost = team.total(abs(flux.sum(axis=1) - rates))
-        if not lost <= _MOST_LOST * (team.total(abs(flux)) + team.total(load)):
+        imbalance = team.total(abs(flux.sum(axis=1) - rates))
+        allowed = _MAX_IMBALANCE * (team.total(abs(flux)) + team.total(load))
+        if not imbalance <= allowed:
             raise SimulationError(
-                f"the pressure solve at t = {time:.9g} s left cells whose fluxes do not balance; "
-                "tighten the solver's options, or give none"
+                f"the pressure solve at t = {time:.9g} s left cells whose fluxes do not balance, "
+                f"by {imbalance:.3g} m³/s in all where {allowed:.3g} is allowed; tighten the "
+                "solver's options, or give none"
             )
 
-    def _single_valued(self, flux: np.ndarray, ease: np.ndarray, held: np.ndarray) -> np.ndarray:
-        """An edge's two cells agree but for rounding, of which the tighter one has less."""
-        cells, own = self._cells, ease.max(axis=1)
-        theirs = cells.beyond(own)
-        agreed = (theirs * flux - own[:, None] * cells.beyond(flux)) / (theirs + own[:, None])
-        agreed.flat[held] = flux.flat[held]  # the rest of the boundary is closed
+    def _single_valued(
+        self, flux: np.ndarray, conductivity: np.ndarray, dirichlet_sides: np.ndarray
+    ) -> np.ndarray:
+        """Gives each edge one flux, since those of its two cells differ by rounding.
+
+        The less permeable cell's flux has the smaller rounding error, and gets the greater weight.
+        """
+        cells, own = self._cells, conductivity.max(axis=1)
+        neighbours = cells.across_sides(own)
+        agreed = (neighbours * flux - own[:, None] * cells.across_sides(flux)) / (
+            neighbours + own[:, None]
+        )
+        agreed.flat[dirichlet_sides] = flux.flat[
+            dirichlet_sides
+        ]  # the rest of the boundary is closed
         return agreed
 
-    def _pins(self, anchored: np.ndarray, fed: np.ndarray, rates: np.ndarray) -> Sequence[int]:
-        """A cell in each part of the domain where no pressure is given. No water passes its pin."""
+    def _reference_cells(
+        self, anchored: np.ndarray, sources: np.ndarray, rates: np.ndarray
+    ) -> Sequence[int]:
+        """The cells of this rank that fix the pressure, to remove the matrix's null space.
+
+        Each connected part of the domain without a given pressure gets one, its most permeable
+        cell. The part's `rates`, which enter at the cells `sources`, must balance, so no fluid
+        flows through that cell's tie. `anchored` are the cells that have a given pressure.
+        """
         forest, team = self._cells.forest, self._cells.team
         islands = forest.roots.islands
-        island, pins = islands[forest.root], []
+        island, references = islands[forest.root], []
         is_anchored = team.max(np.bincount(island[anchored], minlength=islands.max() + 1))
         for number in np.intersect1d(np.flatnonzero(is_anchored == 0), islands):
-            own = rates[island[fed] == number]
+            own = rates[island[sources] == number]
             if abs(net := team.total(own)) > 1e-10 * team.total(abs(own)):
                 raise InputError(
                     f"the rates add up to {net:.6g} m³/s with no pressure given, and the fluids "
                     "are incompressible; balance them, or give a side or a well a pressure"
                 )
-            openness = np.where(island == number, self._cells.rock.permeability.min(axis=1), 0)
-            best = team.gather(np.array([openness.max(initial=0)])).argmax()
-            pins += [int(openness.argmax())] if best == team.rank else []
-        return pins
+            permeability = np.where(island == number, self._cells.rock.permeability.min(axis=1), 0)
+            best = team.gather(np.array([permeability.max(initial=0)])).argmax()
+            references += [int(permeability.argmax())] if best == team.rank else []
+        return references

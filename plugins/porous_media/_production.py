@@ -1,4 +1,4 @@
-"""What has entered and left, step by step."""
+"""The production history: volumes, water cuts and the wells' rates and pressures by step."""
 
 from __future__ import annotations
 
@@ -13,6 +13,8 @@ _WELL = ("rate", "water_cut", "pressure")
 
 
 class Production:
+    """The rows of production.csv. `oil_in_place` is the oil's volume at the start, in m³."""
+
     def __init__(
         self, wells: Sequence[Well], oil_in_place: float, rows: Sequence[list[float]] = ()
     ) -> None:
@@ -27,7 +29,10 @@ class Production:
         injected: float,
         wells: Sequence[np.ndarray],
     ) -> None:
-        """The volumes are those of one step."""
+        """Appends a step's row. `oil` and `injected` are the volumes of that step alone, in m³.
+
+        `wells` holds three arrays by well: the rates, the water cuts and the pressures.
+        """
         so_far = self.rows[-1][2:4] if self.rows else (0.0, 0.0)
         field = [time, water_cut, so_far[0] + oil, so_far[1] + injected]
         self.rows.append(field + np.transpose(wells).ravel().tolist())

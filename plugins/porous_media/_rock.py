@@ -17,17 +17,44 @@ MILLIDARCY = 9.869233e-16  # m²
 UNITS = ("m2", "md")
 
 _KEYWORDS = {"permeability": ("PERMX", "PERMY", "PERMZ"), "porosity": ("PORO",)}
-_OPEN_CHANNEL = 1e-6  # m²: above any rock's, so a greater value must be in millidarcy
+_MAX_PLAUSIBLE = 1e-6  # m²: above any rock's, so a file with more is likely in mD
 
 Box = tuple[float, float, float, float]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Rock:
-    """Each property is a number, a formula, a file, a function of x and y, or an array (nx, ny).
+    """The permeability, porosity and thickness of a layer of rock.
 
-    Arrays, and files without coordinates, fill the domain's box. `permeability` may be a pair, for
-    x and y. `permeability_unit` is "m2" or "mD", for formats that fix none; by default it is m².
+    A property is a number, a formula in x and y, a function of the arrays x and y, an array of
+    shape (nx, ny), or a file. A file may hold Eclipse keywords, SPE10's layout, a matrix, an ESRI
+    grid, or a table. Arrays and files are constant on each of their blocks. Without coordinates of
+    their own they fill the domain's bounding box, with the first block in the south-west.
+
+    Parameters
+    ----------
+    permeability : property, or tuple of two
+        The absolute permeability in `permeability_unit`, at least 0. A tuple gives it along x and
+        along y, and so does a file that has both. Values below 1e-10 of the greatest along x are
+        raised to that.
+    porosity : property
+        The pores' fraction of the volume, from 0 to 1.
+    permeability_unit : {"m2", "mD"}, optional
+        By default it is m², but an array or a file with values above 1e-6 is then refused, since
+        it is likely to be in mD. Eclipse files are always in mD.
+    thickness : float, default 1.0
+        The extent normal to the plane, in m.
+    layout : Layout, default Layout()
+        The shape of files that do not give theirs, and the layer or section to take from them.
+
+    Raises
+    ------
+    InputError
+        If the thickness or the unit is not valid. `PorousMedia` reads and checks the properties.
+
+    Examples
+    --------
+    >>> sand = Rock(permeability=(200, 20), permeability_unit="mD", porosity="0.2 + x/1e4")
     """
 
     permeability: Any
@@ -43,7 +70,11 @@ class Rock:
 
 
 class Property:
-    """One of them. Its errors begin with its `name`."""
+    """A permeability, a porosity or a saturation, as blocks or as a field.
+
+    `kind` is one of those three words, and chooses the keywords of an Eclipse file. Errors begin
+    with the `name`.
+    """
 
     def __init__(self, source: Any, name: str, kind: str, layout: Layout) -> None:
         self.name, self.blocks, self._field = name, None, None
@@ -59,7 +90,9 @@ class Property:
         else:
             self._field = as_field(source, name)
             if self._field.varies_in_time:
-                raise self._field.error("it must not change in time")
+                raise self._field.error(
+                    "it depends on t, but must not change in time; give a field of x and y"
+                )
         self.is_constant = bool(self._field and not self._field.varies_in_space)
 
     @classmethod
@@ -67,29 +100,32 @@ class Property:
         return source if isinstance(source, cls) else cls(source, name, kind, layout)
 
     def at(self, points: np.ndarray, domain: Box, least: float, most: float) -> np.ndarray:
-        """(components, points), within bounds."""
+        """The values (components, points), which are checked to lie from `least` to `most`."""
         self._check_cover(domain)
-        values = self.around(points, domain)
+        values = self.unchecked(points, domain)
         if (wrong := ~((least <= values) & (values <= most) & np.isfinite(values))).any():
             value, (x, y) = values[wrong][0], points[wrong.any(axis=0)][0]
             bounds = f"from {least:g} to {most:g}" if most < math.inf else f"{least:g} or more"
-            problem = "has no value" if np.isnan(value) else f"must be {bounds}, but is {value:g}"
-            raise InputError(f"{self.name}: it {problem} at x = {x:.6g}, y = {y:.6g}")
+            found = "has no value" if np.isnan(value) else f"is {value:g}"
+            raise InputError(
+                f"{self.name}: it must be {bounds}, but {found} at x = {x:.6g}, y = {y:.6g}; "
+                "correct it there"
+            )
         return values
 
-    def around(self, points: np.ndarray, domain: Box) -> np.ndarray:
-        """The same for points that may lie outside the domain, where it may be NaN."""
+    def unchecked(self, points: np.ndarray, domain: Box) -> np.ndarray:
+        """The values (components, points), unchecked. Outside the domain they may be NaN."""
         if self.blocks:
             return self.blocks.at(points, domain)
         assert self._field
         return self._field.unchecked(points)[None]
 
     def unit(self, given: str | None, greatest: float) -> float:
-        """Of a permeability, in m²."""
+        """A permeability's unit in m², from the `given` name and its `greatest` value."""
         is_fixed = bool(self.blocks and self.blocks.in_millidarcy)
         if is_fixed or (given or "").lower() == "md":
             return MILLIDARCY
-        if greatest > _OPEN_CHANNEL and self.blocks and given is None:
+        if greatest > _MAX_PLAUSIBLE and self.blocks and given is None:
             raise InputError(
                 f"{self.name}: it reaches {greatest:.6g}, which no rock has in m²; say with "
                 "`permeability_unit` if it is in mD"
@@ -97,6 +133,7 @@ class Property:
         return 1.0
 
     def _check_cover(self, domain: Box) -> None:
+        """Refuses data that stop short of the domain's box by more than half a block."""
         if not self.blocks or (extent := self.blocks.extent) is None:
             return
         sizes = np.diff(extent)[::2] / self.blocks.values.shape[1:]

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from samoa_fd.toolkit import Library
+from samoa_fd.toolkit import Library, slope_factors
 
 from ._cells import Cells
 from ._fluids import Curves
@@ -15,12 +15,12 @@ from ._pressure import Flow
 from ._wells import Connections
 
 _library = Library(Path(__file__).with_name("transport.c"))
-_MAX_EXCHANGES = 2000
+_MAX_EXCHANGES = 2000  # of outflows between ranks, in one step
 
 
 @dataclass(frozen=True, eq=False)
 class Saturation:
-    """The effective one: 0 at the residual water, and 1 at the residual oil."""
+    """The effective saturation: 0 at the residual water, and 1 at the residual oil."""
 
     mean: np.ndarray
     deviation: np.ndarray  # (cells, 3), from the mean at the middle of each side
@@ -30,24 +30,22 @@ class Saturation:
 
 
 def limited(cells: Cells, mean: np.ndarray, deviation: np.ndarray) -> Saturation:
-    """With each corner within the means around it. It changes `deviation`."""
-    forest = cells.forest
-    bounds = np.full((len(forest.points), 2), -1.0)
-    _library.call("bound_vertices", cells.count, forest.cell_vertices, mean, bounds)
-    forest.shared_vertices.maximise(bounds)
-    _library.call("limit", cells.count, forest.cell_vertices, mean, bounds, deviation)
+    """Applies the vertex-based slope limiter, which scales `deviation` in place."""
+    deviation *= slope_factors(cells.forest, mean, -2 * deviation)[:, None]
     return Saturation(mean, deviation)
 
 
 class Transport:
-    """All of it is collective. Rates are in m³/s."""
+    """Steps of the saturation in one flow. All ranks make it and call its methods together.
+
+    `total_inflow` and `total_outflow` are the rates of both phases through all boundaries and
+    wells, in m³/s. `volumes` are the cells' movable pore volumes, in m³.
+    """
 
     def __init__(self, cells: Cells, curves: Curves, flow: Flow, wells: Connections) -> None:
         self._cells, self._curves, count = cells, curves, cells.count
-        self._flux, self.volumes = (
-            np.ascontiguousarray(flow.flux),
-            cells.pore_volumes * curves.movable,
-        )
+        self._flux = np.ascontiguousarray(flow.flux)
+        self.volumes = cells.pore_volumes * curves.movable
         self._injection, self._production = (
             wells.by_cell(np.maximum(sign * flow.rates, 0)) for sign in (1, -1)
         )
@@ -57,57 +55,62 @@ class Transport:
 
         outward = self._flux.ravel()[cells.boundary_sides]
         self._outlets, self._outflow = cells.boundary_sides[outward > 0], outward[outward > 0]
-        self._through = np.maximum(self._flux, 0).sum(axis=1) + self._production
+        self._throughput = np.maximum(self._flux, 0).sum(axis=1) + self._production
         self._producers = np.flatnonzero(self._production)
-        self.entering = cells.team.total(np.append(-outward[outward < 0], self._injection))
-        self.leaving = cells.team.total(np.append(self._outflow, self._production))
+        self.total_inflow = cells.team.total(np.append(-outward[outward < 0], self._injection))
+        self.total_outflow = cells.team.total(np.append(self._outflow, self._production))
 
     def first_step(self) -> float:
-        """One in which a front crosses a part of a typical cell, among those that carry flow."""
-        through, team = self._through, self._cells.team
-        if not (weight := team.total(through**2)):
+        """A step in s in which the fastest front crosses a fifth of a typical cell with flow."""
+        throughput, team = self._throughput, self._cells.team
+        if not (weight := team.total(throughput**2)):
             return np.inf
-        return 0.2 * team.total(self.volumes * through) / weight / self._curves.steepest or np.inf
+        return (
+            0.2 * team.total(self.volumes * throughput) / weight / self._curves.max_slope or np.inf
+        )
 
-    def haste(self, old: np.ndarray, new: np.ndarray, size: float) -> tuple[float, float]:
-        """A step's Courant number and change in saturation, as means by the water that moved.
+    def courant_and_change(
+        self, old: np.ndarray, new: np.ndarray, dt: float
+    ) -> tuple[float, float]:
+        """A step's Courant number and change in saturation, averaged over the cells.
 
-        So cells with hardly any pores, and fast ones in which nothing changes, do not count.
+        The weight is the change in a cell's volume of water. So cells with hardly any pores, and
+        fast ones in which nothing changes, do not count.
         """
         change, cut = abs(new - old), self._curves.water_cut
-        terms = self._through * abs(cut(new) - cut(old)) * size, self.volumes * change**2
+        terms = self._throughput * abs(cut(new) - cut(old)) * dt, self.volumes * change**2
         moved = self._cells.team.total(self.volumes * change)
-        if moved <= 1e-9 * size * self.entering or not moved:  # mere rounding
+        if moved <= 1e-9 * dt * self.total_inflow or not moved:  # mere rounding
             return 0.0, 0.0
         courant, mean = (self._cells.team.total(each) / moved for each in terms)
         return courant, mean
 
     def water_cut(self, state: Saturation) -> float:
-        """Of all that leaves now."""
+        """Water's fraction of all that leaves through boundaries and wells."""
         cells = self._outlets // 3
         at_outlets = state.mean[cells] + state.deviation.ravel()[self._outlets]
-        water = self._water(*map(self._curves.water_cut, (at_outlets, state.mean[self._producers])))
-        return water / self.leaving if self.leaving else 0.0
-
-    def step(self, old: Saturation, size: float, degree: int) -> tuple[Saturation, float] | None:
-        """The new state and the rate at which water left. None if a shorter step is needed."""
-        cells, team, count = self._cells, self._cells.team, self._cells.count
-        mean, deviation, produced = np.empty(count), np.empty((count, 3)), np.empty(count)
-        leaving, is_stale = (
-            np.zeros((3 * count + len(cells.shared_sides), 2)),
-            np.ones(count, np.uint8),
+        water = self._water_rate(
+            *map(self._curves.water_cut, (at_outlets, state.mean[self._producers]))
         )
+        return water / self.total_outflow if self.total_outflow else 0.0
+
+    def step(self, old: Saturation, dt: float, degree: int) -> tuple[Saturation, float] | None:
+        """The new state, and water's rate out in m³/s; or None if the sweeps do not converge."""
+        cells, team, count = self._cells, self._cells.team, self._cells.count
+        mean, deviation, well_water_cut = np.empty(count), np.empty((count, 3)), np.empty(count)
+        side_water_cut = np.zeros((3 * count + len(cells.shared_sides), 2))
+        is_stale = np.ones(count, np.uint8)
         sweep = _library.struct(
             "Sweep",
             cells=count,
             degree=degree,
-            intervals=len(self._curves.fraction) - 1,
-            step=size,
-            steepest=self._curves.steepest,
-            fraction=self._curves.fraction,
+            intervals=len(self._curves.fractional_flow) - 1,
+            step=dt,
+            max_slope=self._curves.max_slope,
+            fractional_flow=self._curves.fractional_flow,
             across=cells.across,
             order=self._order,
-            forwards=np.ascontiguousarray(cells.forwards),
+            orientation=np.ascontiguousarray(cells.orientation),
             flux=self._flux,
             volume=self.volumes,
             injection=self._injection,
@@ -116,23 +119,27 @@ class Transport:
             old_deviation=old.deviation,
             mean=mean,
             deviation=deviation,
-            leaving=leaving,
-            produced=produced,
+            side_water_cut=side_water_cut,
+            well_water_cut=well_water_cut,
             is_stale=is_stale,
         )
         for _ in range(_MAX_EXCHANGES):
             has_failed = not _library.call("sweep", sweep)
-            ghosts = cells.forest.shared_edges.swap(leaving[cells.shared_sides])
-            changed = cells.shared_sides[(ghosts != leaving[3 * count :]).any(axis=1)]
-            leaving[3 * count :], is_stale[changed // 3] = ghosts, 1
+            ghosts = cells.forest.shared_edges.swap(side_water_cut[cells.shared_sides])
+            changed = cells.shared_sides[(ghosts != side_water_cut[3 * count :]).any(axis=1)]
+            side_water_cut[3 * count :], is_stale[changed // 3] = ghosts, 1
+            # 0 if all ranks have converged, 1 if an inflow has changed, and 2 on a failure.
             outcome = team.max(2 if has_failed else min(len(changed), 1))
             if outcome != 1:
                 break
         if outcome:
             return None
         new = limited(cells, mean, deviation) if degree else Saturation(mean, deviation)
-        return new, self._water(leaving[self._outlets, 0], produced[self._producers])
+        return new, self._water_rate(
+            side_water_cut[self._outlets, 0], well_water_cut[self._producers]
+        )
 
-    def _water(self, at_outlets: np.ndarray, in_wells: np.ndarray) -> float:
+    def _water_rate(self, at_outlets: np.ndarray, in_wells: np.ndarray) -> float:
+        """Water's rate out in m³/s, from its fractional flow at the outlets and the producers."""
         in_wells = in_wells * self._production[self._producers]
         return self._cells.team.total(np.append(at_outlets * self._outflow, in_wells))

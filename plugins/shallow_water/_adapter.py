@@ -1,29 +1,34 @@
-"""Takes the grid, and all that lives on it, through rounds of adaptation."""
+"""Gives the controller the water's indicator, and transfers all that lives on the grid."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from samoa_fd import InputError
-from samoa_fd.toolkit import Forest, Round
+from samoa_fd.toolkit import Controller, Forest, LevelRequest, Round
 
-from ._boundaries import Boundaries
-from ._hazard import Hazard
 from ._indicator import Indicator, Limits
-from ._initial import InitialWater
-from ._memory import require_memory
-from ._regions import Regions
-from ._stepping import Stepper
-from ._workspace import Workspace
+from .coast._hazard import Hazard
+from .coast._regions import Regions
+from .scheme._boundaries import Boundaries
+from .scheme._initial import InitialWater
+from .scheme._memory import BYTES_PER_CELL
+from .scheme._stepping import Stepper
+from .scheme._workspace import Workspace
 
-_UNEVEN = 0.1  # the imbalance that is put up with while the first grid grows
-_FORESIGHT = 2  # for regions and a moving bed, since steps lengthen as the grid coarsens
+# Regions and a moving bed are looked for this many intervals between adaptations ahead. One would
+# not be enough, since steps lengthen as the grid coarsens.
+_LOOKAHEAD = 2
 
 
 class Adapter:
-    """`every` is the number of steps between adaptations. `on_forest` hears of each new one."""
+    """Adapts the workspace's grid, with the water, the boundaries and the hazard maps on it.
+
+    `every` is the number of steps between adaptations. `on_forest` is called with each new forest.
+    """
 
     hazard: Hazard | None = None
 
@@ -40,97 +45,94 @@ class Adapter:
         self._on_forest = on_forest
         self._work, self._stepper, self._boundaries = work, stepper, boundaries
         self._regions, self._indicator, self._every = regions, indicator, max(every, 1)
-        self.span = regions.deepest - regions.shallowest  # of levels
+        self.level_span = regions.deepest - regions.shallowest
+        self._controller = Controller(
+            lambda: work.forest,
+            (regions.shallowest, regions.deepest),
+            bytes_per_cell=BYTES_PER_CELL[work.degree],
+        )
 
     def fit_to(self, initial: InitialWater) -> None:
-        """Refines, going back to the initial data each time, and then coarsens."""
-        work = self._work
-        for remaining in range(self.span, -1, -1):
-            initial.pour(work)
-            if work.report.faults:
-                raise InputError("the initial depth or velocity is too large to compute with")
-            self._boundaries.attach(work)
-            self._indicator.note(max(work.report.amplitude, self._boundaries.series_range()))
-            self._indicator.note_uneven_surface(self._waves(0.0))
-            if not remaining:
-                break
-            marks = np.maximum(self._wanted(0.0)[0], 0)
-            work.shed()
-            if not (change := work.forest.adaptation(marks)):
-                break
-            forest, change = change.forest, None
-            work.start_on(forest.balanced(threshold=_UNEVEN))
-            del forest
-        for _ in range(2 * self.span):
-            if not self._round(np.minimum(self._wanted(0.0)[0], 0)):
-                break
+        """Sets the initial state, on a grid that is fitted to it."""
+
+        def start(forest: Forest) -> None:
+            self._work.start_on(forest)
+            self._set_initial_state(initial)
+
+        self._set_initial_state(initial)
+        self._controller.fit_by_rounds(partial(self._request, 0.0), start, self._transfer)
 
     def follow_flow(self, time: float) -> None:
-        """Only the first round coarsens. Rounds go on until every forced level is reached."""
-        for done in range(self.span):
-            marks, is_short = self._wanted(time)
-            if not self._round(np.maximum(marks, 0) if done else marks):
-                break
-            if done + 1 >= self._indicator.rounds and not is_short:
-                break
+        """Adapts to the indicator, the regions and the bed's motion at `time`."""
+        request = partial(self._request, time)
+        self._controller.adapt_by_rounds(request, self._transfer, self._indicator.rounds)
 
     def follow_marks(self, target: np.ndarray, time: float) -> None:
-        """Goes to the `target` levels, but for shore cells that hold water back."""
+        """Goes to the `target` levels, except that shore cells that retain water do not merge."""
 
-        def follow(change: Round) -> None:
-            nonlocal target
-            carried = self._work.forest.carried(target, change.source)
-            target = np.maximum.reduceat(carried, change.origin)
+        def floor() -> np.ndarray:
+            retaining = self._indicator.retains_water(self._waves(time))
+            self._work.release_scratch()
+            return retaining * np.minimum(self._work.forest.level, self._regions.deepest)
 
-        while True:
-            level, held = (
-                self._work.forest.level,
-                self._indicator.holds_water_back(self._waves(time)),
+        self._controller.reach_by_rounds(target, self._transfer, floor)
+
+    def _set_initial_state(self, initial: InitialWater) -> None:
+        work = self._work
+        initial.set_state(work)
+        if work.report.invalid:
+            means = np.abs(work.coefficients(work.state)[:, 0])
+            largest = work.forest.team.max(np.where(np.isnan(means), np.inf, means).max(initial=0))
+            raise InputError(
+                f"the initial depth or discharge reaches {largest:.3g}, which is too large to "
+                "compute with; check `bed`, `surface`, `velocity_x` and `velocity_y`"
             )
-            kept = np.minimum(level, self._regions.deepest)
-            target = np.where(held, np.maximum(target, kept), target)
-            if not self._round((target - level).astype(np.int8), follow):
-                return
+        self._boundaries.attach(work)
+        self._indicator.record_amplitude(
+            max(work.report.amplitude, self._boundaries.series_range())
+        )
+        self._indicator.record_surface_range(self._waves(0.0))
 
     def _horizon(self) -> float:
+        """The expected time until the next adaptation, in s."""
         return self._every * self._stepper.stable_step()
 
     def _waves(self, time: float) -> np.ndarray:
         return self._boundaries.waves(time, time + self._horizon())
 
-    def _wanted(self, time: float) -> tuple[np.ndarray, bool]:
-        """The marks, and whether a cell will still be short of its forced level after them."""
-        forest, limits = self._work.forest, self._limits(time)
-        marks = self._indicator.marks(self._waves(time), limits)
-        return marks, bool(limits and forest.team.any((limits[0] > forest.level + 1).any()))
+    def _request(self, time: float) -> LevelRequest:
+        limits = self._limits(time)
+        request = self._indicator.request(self._waves(time), limits)
+        self._work.release_scratch()  # to make room for the next forest
+        return request
 
     def _limits(self, time: float) -> Limits | None:
-        work, end = self._work, time + _FORESIGHT * self._horizon()
-        coming = work.bed.motion.coming(time, end)
-        for _, swing in coming:
-            self._indicator.note(swing)
-        limits = self._regions.bounds(work.forest, time, end, [box for box, _ in coming])
-        for river in self._boundaries.rivers:  # so that no channel is missed
+        """Each cell's least and greatest level, or None if the run's own hold everywhere."""
+        work, end = self._work, time + _LOOKAHEAD * self._horizon()
+        upcoming = work.bed.motion.upcoming(time, end)
+        for _, displacement in upcoming:
+            self._indicator.record_amplitude(displacement)
+        limits = self._regions.bounds(work.forest, time, end, [box for box, _ in upcoming])
+        for river in self._boundaries.rivers:  # finest at a river, so no channel is missed
             lowest, highest = limits = limits or tuple(
                 np.full(work.cells, level, np.uint8) for level in self._regions.levels
             )
             lowest[river.cells] = highest[river.cells]
         return limits
 
-    def _round(self, marks: np.ndarray, follow: Callable[[Round], None] | None = None) -> bool:
-        """Adapts once, and says whether that changed anything."""
+    def _transfer(self, change: Round) -> Callable[[], None]:
+        """Moves to the new forest, and returns the function that then transfers the water.
+
+        The controller calls that function once it has freed the old forest's memory.
+        """
         work = self._work
-        work.shed()
-        if not (change := work.forest.adaptation(marks)):
-            return False
-        require_memory(work.forest.team, int(change.forest.offsets[-1]), work.degree)
-        if follow:
-            follow(change)
         if self.hazard:
             self.hazard.follow(change)
         old_levels = work.move_to(change)
-        del change  # the old forest goes before the transfer needs its memory
-        self._on_forest(work.forest)
-        work.transfer(old_levels)
-        self._boundaries.attach(work)
-        return True
+
+        def move_water() -> None:
+            self._on_forest(work.forest)
+            work.transfer(old_levels)
+            self._boundaries.attach(work)
+
+        return move_water

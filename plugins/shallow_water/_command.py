@@ -10,8 +10,8 @@ import numpy as np
 from samoa_fd import toolkit
 from samoa_fd.toolkit import Field, Option, Plugin, Settings, choice, field, number
 
-from ._earth import Earth
 from ._model import ENGINES, FLUXES, ShallowWater
+from .coast._earth import Earth
 
 _POSITIVE = number(positive=True)
 _BOUNDARY_WORDS = ("wall", "open")
@@ -54,8 +54,8 @@ _OPTIONS = (
     Option("sw_regions", toolkit.path, "A table of boxes that force or cap the level"),
     Option("sw_flux", choice(*FLUXES), "hll, hllc or rusanov", "hll"),
     Option("sw_engine", choice(*ENGINES), "kernel (compiled) or ufl (forms)", "kernel"),
-    Option("sw_cfl", _POSITIVE, "The time step, as a share of the longest stable one", "0.9"),
-    Option("sw_local_steps", toolkit.flag, "Cells take the longest steps that they can", "false"),
+    Option("sw_cfl", _POSITIVE, "The CFL number: the step over the longest stable one", "0.9"),
+    Option("sw_local_steps", toolkit.flag, "Use local time stepping", "false"),
     Option("sw_tolerance", _POSITIVE, "Scales the indicator's tolerance; less refines more", "1"),
     Option("sw_runup_box", toolkit.box, "Record the run-up within x0,x1,y0,y1", unit="m"),
     Option("sw_runup_depth", _POSITIVE, "The least depth that counts for run-up", "0.001", "m"),
@@ -66,16 +66,17 @@ _OPTIONS = (
         absent="with -sw_lonlat, a moving bed, or a box, pixel or crs for the maps",
     ),
     Option("sw_hazard_box", toolkit.box, "The maps cover x0,x1,y0,y1", absent="the domain"),
-    Option("sw_hazard_pixel", _POSITIVE, "Their pixels' size", absent="as the finest cells"),
-    Option("sw_arrival_height", _POSITIVE, "The change that counts as an arrival", "0.01", "m"),
-    Option("sw_crs", _text, "Their coordinate system, such as EPSG:32630", absent="the bed's"),
+    Option("sw_hazard_pixel", _POSITIVE, "The maps' pixel size", absent="as the finest cells"),
+    Option("sw_arrival_height", _POSITIVE, "The change of surface that is an arrival", "0.01", "m"),
+    Option("sw_crs", _text, "The maps' coordinate system, such as EPSG:32630", absent="the bed's"),
 )
 _FIELDS = ("surface", "velocity_x", "velocity_y", "manning", "rain", "displacement")
-_PLAIN = (
+_PASSED_ON = (
     "bed_is_depth absorbing gravity lonlat radius coriolis latitude fault flux engine cfl "
     "local_steps tolerance runup_box runup_depth hazard hazard_box hazard_pixel arrival_height crs"
 )
 _EARTH = ("lonlat", "radius", "coriolis", "latitude")
+# The class chooses these if they are left out, and the run records its choice.
 _CHOSEN = ("min_level", "max_level", "adapt_every")
 
 
@@ -101,7 +102,7 @@ def _build(settings: Settings) -> ShallowWater:
         with settings.blaming("sw_regions"):
             regions = toolkit.read_regions(settings["sw_regions"]) if settings["sw_regions"] else ()
 
-    arguments: dict[str, Any] = {name: settings[f"sw_{name}"] for name in _PLAIN.split()}
+    arguments: dict[str, Any] = {name: settings[f"sw_{name}"] for name in _PASSED_ON.split()}
     arguments |= {name: settings[f"samoa_{name}"] for name in (*_CHOSEN, "degree")}
     arguments |= {
         name: read(f"sw_{name}") for name in _FIELDS if settings[f"sw_{name}"] is not None
@@ -121,7 +122,7 @@ def _build(settings: Settings) -> ShallowWater:
 
 
 def _check(settings: Settings) -> None:
-    """Refuses, in the options' own names, what the class would refuse in its arguments'."""
+    """Refuses some values early, so that the error names the option and where it was given."""
     if settings["sw_bed"] is None:
         raise settings.error("sw_bed", "it is required; give a number, a formula or a file")
     if settings["samoa_degree"] is None:
@@ -131,7 +132,11 @@ def _check(settings: Settings) -> None:
             raise settings.error(name, f"it must be at most {most}, not {settings[name]}")
     lowest, highest = settings["samoa_min_level"], settings["samoa_max_level"]
     if lowest is not None and highest is not None and lowest > highest:
-        raise settings.error("samoa_min_level", f"it must be at most -samoa_max_level, {highest}")
+        raise settings.error(
+            "samoa_min_level",
+            f"it must be at most -samoa_max_level, which is {highest}, but is {lowest}; lower it, "
+            "or raise -samoa_max_level",
+        )
 
 
 PLUGIN = Plugin(

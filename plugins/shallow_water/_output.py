@@ -8,26 +8,25 @@ import numpy as np
 
 from samoa_fd.toolkit import Picture
 
-from ._earth import Box
-from ._layout import FRACTION, SURFACE, THIN
-from ._workspace import Workspace
+from .coast._earth import Box
+from .kernels import DRY_TOLERANCE, SURFACE, WET_FRACTION
+from .scheme._workspace import Workspace
 
-_DRAWN_DEPTH = (
-    1e-3  # of the greatest depth, or in an ocean of a metre: thinner films are drawn as ground
-)
+# Thinner films are drawn as ground. It is a share of the greatest depth, or in an ocean is in m.
+_DRAWN_DEPTH = 1e-3
 
 
 def fields(work: Workspace) -> dict[str, np.ndarray]:
     """Values (nodes, cells) at the basis's nodes; the velocity has its components first."""
-    work.shed()
+    work.release_scratch()
     traces = work.traces()
-    wetness, water = work.wetness[:, : work.cells], work.planes(work.state)[0]
-    bed = work.basis.at_nodes(work.ground[: work.modes, : work.cells])
-    surface = work.basis.at_nodes(np.vstack([wetness[SURFACE], water[1:]]))
-    surface = np.where(water[0] > THIN, surface, bed)
+    derived, water = work.derived[:, : work.cells], work.coefficients(work.state)[0]
+    bed = work.basis.at_nodes(work.cell_bed[: work.modes, : work.cells])
+    surface = work.basis.at_nodes(np.vstack([derived[SURFACE], water[1:]]))
+    surface = np.where(water[0] > DRY_TOLERANCE, surface, bed)
     surface += work.bed.datum
     bed = bed + work.bed.datum
-    depth = np.where(work.sloped() > 0, np.abs(traces[0]), water[0])
+    depth = np.where(work.fully_wet() > 0, np.abs(traces[0]), water[0])
     return {"surface": surface, "depth": depth, "velocity": traces[2:].copy(), "bed": bed}
 
 
@@ -36,30 +35,32 @@ def surface_at(
 ) -> np.ndarray:
     """The surface, or on dry ground the source's own bed, which no adaptation changes."""
     water = work.state[: work.modes, cells]
-    surface = sum(water[1:] * work.basis.at(weights).T[1:], work.wetness[SURFACE, cells])
-    flooded = np.where(water[0] > THIN, surface + work.bed.datum, -np.inf)
+    surface = sum(water[1:] * work.basis.at(weights).T[1:], work.derived[SURFACE, cells])
+    flooded = np.where(water[0] > DRY_TOLERANCE, surface + work.bed.datum, -np.inf)
     return np.maximum(flooded, work.bed.elevation(points))
 
 
 def picture(work: Workspace, label: str) -> Picture:
     """The surface, with the bed where it is mostly dry."""
-    wetness, datum = work.wetness[:, : work.cells], work.bed.datum
-    depth, ground = work.state[0, : work.cells], work.ground[0, : work.cells] + datum
+    derived, datum = work.derived[:, : work.cells], work.bed.datum
+    depth, ground = work.state[0, : work.cells], work.cell_bed[0, : work.cells] + datum
     is_ocean = work.earth.lonlat or bool(work.bed.motion.fields)
-    deep = depth > max(THIN, _DRAWN_DEPTH * (1 if is_ocean else work.report.greatest_depth))
-    drawn = deep & (wetness[FRACTION] > 0.5)
-    surface = np.where(drawn, wetness[SURFACE] + datum, np.nan)
+    deep = depth > max(
+        DRY_TOLERANCE, _DRAWN_DEPTH * (1 if is_ocean else work.report.greatest_depth)
+    )
+    drawn = deep & (derived[WET_FRACTION] > 0.5)
+    surface = np.where(drawn, derived[SURFACE] + datum, np.nan)
     if not is_ocean:
         return Picture(label, surface, ground)
-    # A tsunami is far higher on a few coasts than at sea.
+    # The colours span 4 times the root mean square, since a tsunami's extremes lie on a few coasts.
     areas, total = work.areas()[drawn], work.forest.team.total
-    reach = 4 * math.sqrt(total(areas * wetness[SURFACE, drawn] ** 2) / (total(areas) or 1))
-    limits = datum - reach, datum + reach
+    half_range = 4 * math.sqrt(total(areas * derived[SURFACE, drawn] ** 2) / (total(areas) or 1))
+    limits = datum - half_range, datum + half_range
     return Picture(label, surface, ground, limits, "coolwarm", work.earth.lonlat)
 
 
 class Records:
-    """Extremes over all steps."""
+    """The least depth, the greatest speed and the run-up, over all steps."""
 
     def __init__(self, box: Box | None, runup_depth: float) -> None:
         self._box = None if box is None else np.array(box, dtype=np.float64)
@@ -68,18 +69,21 @@ class Records:
         self.runup: float | None = None
 
     def attach(self, work: Workspace) -> None:
+        """Finds the cells of the workspace's present grid that lie in the run-up's box."""
         if self._box is not None:
             cells = np.empty(work.cells + 1, np.int32)
             self._cells = cells[: work.call("find_cells_within", self._box, cells)]
 
-    def note(self, least_depth: float, speed: float) -> None:
+    def include(self, least_depth: float, speed: float) -> None:
+        """Takes a depth (m) and a speed (m/s) into the extremes."""
         self.min_depth, self.max_speed = (
             min(self.min_depth, least_depth),
             max(self.max_speed, speed),
         )
 
     def update(self, work: Workspace) -> None:
-        self.note(work.report.least_depth, work.report.speed)
+        """Takes the workspace's present state into the records."""
+        self.include(work.report.least_depth, work.report.speed)
         if self._box is None:
             return
         cells = self._cells

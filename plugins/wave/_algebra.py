@@ -1,4 +1,4 @@
-"""Matrices from the cells' own, and PETSc's solvers for them, on plain arrays."""
+"""Global matrices from element matrices, and PETSc's solvers for them, on NumPy arrays."""
 
 from __future__ import annotations
 
@@ -16,21 +16,26 @@ from ._space import Space
 
 Operator = Callable[[np.ndarray], np.ndarray]
 
-# With steps near the stable one the mass dominates, so the iterations do not grow with the grid.
-# What a solve leaves over is lost from the energy and the mass, so it goes to rounding.
+# With steps near the stability limit the mass matrix dominates, so the number of iterations does
+# not grow with the grid. A solve's residual is lost from the balances of energy and mass, so the
+# tolerance is near the rounding error.
 _SOLVER = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-14, "ksp_atol": 1e-300}
 
 
 @dataclass(frozen=True)
-class Solving:
-    """How the user wants systems solved."""
+class SolverOptions:
+    """The user's PETSc parameters and options prefix for the linear solver."""
 
     parameters: Mapping[str, Any]
     prefix: str | None
 
 
 class Matrix:
-    """The sum of blocks (cells, nodes, nodes), of all cells or some. All of it is collective."""
+    """A sparse matrix, which multiplies a vector when it is called. All methods are collective.
+
+    It is assembled from the element matrices `blocks`, of shape (cells, nodes, nodes), which belong
+    to the given `cells`: by default all of this rank's.
+    """
 
     def __init__(self, space: Space, blocks: np.ndarray, cells: Any = slice(None)) -> None:
         numbers, count = space.numbers[cells], space.element.size
@@ -43,54 +48,54 @@ class Matrix:
         self._in, self._out = matrix.createVecs()
 
     def __call__(self, vector: np.ndarray) -> np.ndarray:
-        return self._applied(self._matrix.mult, vector)
+        return self._apply(self._matrix.mult, vector)
 
-    def inverse(self, held: np.ndarray, solving: Solving) -> Operator:
-        """Solves in all rows but the `held` ones, where the result is 0."""
+    def inverse(self, dirichlet_nodes: np.ndarray, solver_options: SolverOptions) -> Operator:
+        """A function that solves with this matrix, for a result of 0 at the Dirichlet nodes."""
         matrix = self._matrix.copy()
-        matrix.zeroRowsColumns((held + self._space.start).astype(PETSc.IntType))
+        matrix.zeroRowsColumns((dirichlet_nodes + self._space.start).astype(PETSc.IntType))
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         krylov = PETSc.KSP().create(matrix.comm)
         krylov.setOperators(matrix)
-        options = OptionsManager(_SOLVER | dict(solving.parameters), solving.prefix)
+        options = OptionsManager(_SOLVER | dict(solver_options.parameters), solver_options.prefix)
         options.set_from_options(krylov)
         with options.inserted_options():
             krylov.setUp()
             krylov.pc.setUpOnBlocks()
 
-        def solve(right: np.ndarray) -> np.ndarray:
-            right = right.copy()
-            right[held] = 0
-            result = self._applied(krylov.solve, right)
+        def solve(rhs: np.ndarray) -> np.ndarray:
+            rhs = rhs.copy()
+            rhs[dirichlet_nodes] = 0
+            result = self._apply(krylov.solve, rhs)
             if (reason := krylov.getConvergedReason()) < 0:
                 names = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items()}
                 raise SimulationError(
                     f"a linear solve failed with {names[reason]}; shorten the time step, or "
                     "choose another solver, such as -pc_type cholesky"
                 )
-            result[held] = 0
+            result[dirichlet_nodes] = 0
             return result
 
         return solve
 
-    def _applied(self, action: Callable[[Any, Any], None], vector: np.ndarray) -> np.ndarray:
+    def _apply(self, action: Callable[[Any, Any], None], vector: np.ndarray) -> np.ndarray:
         self._in.array[:] = vector
         action(self._in, self._out)
         return self._out.array_r.copy()
 
 
-class Lumped:
-    """The same, with each row's sum on the diagonal."""
+class LumpedMatrix:
+    """The row-sum lumping of a `Matrix`: a diagonal matrix with the same interface."""
 
     def __init__(self, space: Space, blocks: np.ndarray, cells: Any = slice(None)) -> None:
         sums = np.zeros(space.numbers.shape)
         sums[cells] = np.einsum("cij->ci", blocks)
-        self._diagonal = space.summed(sums)
+        self._diagonal = space.assemble(sums)
 
     def __call__(self, vector: np.ndarray) -> np.ndarray:
         return self._diagonal * vector
 
-    def inverse(self, held: np.ndarray, solving: Solving) -> Operator:
+    def inverse(self, dirichlet_nodes: np.ndarray, solver_options: SolverOptions) -> Operator:
         factors = 1 / self._diagonal
-        factors[held] = 0
-        return lambda right: factors * right
+        factors[dirichlet_nodes] = 0
+        return lambda rhs: factors * rhs

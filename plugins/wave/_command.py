@@ -22,11 +22,11 @@ def _scheme(text: str, folder: Path) -> str:
 
 
 _OPTIONS = (
-    Option("wave_speed", field, "Field c", "1", "m/s"),
-    Option("wave_density", field, "Field rho", "1", "kg/m^3"),
+    Option("wave_speed", field, "Field: the wave speed c", "1", "m/s"),
+    Option("wave_density", field, "Field: the density rho", "1", "kg/m^3"),
     Option("wave_initial", field, "Field: u at the start", "0"),
     Option("wave_initial_rate", field, "Field: u_t at the start", "0", "u/s"),
-    Option("wave_source", field, "Field f", unit="rho u/s^2"),
+    Option("wave_source", field, "Field: the source f", unit="rho u/s^2"),
     Option(
         "wave_bc_<id>",
         toolkit.field_or(*BOUNDARY_WORDS),
@@ -37,15 +37,20 @@ _OPTIONS = (
     Option(
         "wave_cfl",
         _POSITIVE,
-        "The time step, as a share of the longest stable explicit one",
+        "The time step, as a fraction of the explicit schemes' stability limit",
         absent="0.9, or less above degree 1",
     ),
-    Option("wave_time_step", _POSITIVE, "A fixed step", unit="s", absent="by -wave_cfl"),
-    Option("wave_tolerance", _POSITIVE, "Scales the indicator's tolerance; less refines more", "1"),
+    Option("wave_time_step", _POSITIVE, "A fixed time step", unit="s", absent="by -wave_cfl"),
+    Option(
+        "wave_tolerance",
+        _POSITIVE,
+        "Scales the error allowed in a cell; a smaller value refines more",
+        "1",
+    ),
 )
 _FIELDS = ("speed", "density", "initial", "initial_rate", "source")
-_PLAIN = ("scheme", "cfl", "time_step", "tolerance")
-_CHOSEN = ("degree", "min_level", "max_level", "adapt_every")
+_PARAMETERS = ("scheme", "cfl", "time_step", "tolerance")
+_SHARED = ("degree", "min_level", "max_level", "adapt_every")  # options of -samoa_
 
 
 def _build(settings: Settings) -> Wave:
@@ -53,17 +58,17 @@ def _build(settings: Settings) -> Wave:
     given: dict[str, Any] = {name: toolkit.read_field(settings, f"wave_{name}") for name in names}
     grid = toolkit.root_grid(settings, next(filter(None, (f.extent for f in given.values())), None))
     given["boundaries"] = toolkit.read_sides(settings, "wave_bc_", grid, BOUNDARY_WORDS)
-    given |= {name: settings[f"wave_{name}"] for name in _PLAIN}
-    given |= {name: settings[f"samoa_{name}"] for name in _CHOSEN}
+    given |= {name: settings[f"wave_{name}"] for name in _PARAMETERS}
+    given |= {name: settings[f"samoa_{name}"] for name in _SHARED}
     with settings.naming("wave_", "samoa_"):
         wave = Wave(
             grid,
-            max_step=settings["samoa_probe_interval"],  # each row costs a step anyway
+            max_step=settings["samoa_probe_interval"],  # a row of probes costs a step anyway
             solver_parameters=settings.solver_parameters(),
             options_prefix="",
             **{name: value for name, value in given.items() if value is not None},
         )
-    for name in _CHOSEN:
+    for name in _SHARED:
         settings[f"samoa_{name}"] = getattr(wave, name)
     return wave
 

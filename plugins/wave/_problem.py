@@ -12,6 +12,12 @@ BOUNDARY_WORDS = ("fixed", "free", "absorbing")
 
 
 class Problem:
+    """The fields and the boundary conditions. Boundaries are arrays of the roots' edges.
+
+    `absorbing` is one such array. `dirichlet` pairs each Dirichlet boundary with its field of u,
+    and `driven` lists those whose u varies in time.
+    """
+
     def __init__(
         self,
         forest: Forest,
@@ -29,7 +35,10 @@ class Problem:
         self.source = None if fields["source"] is None else read(fields["source"], "source")
         for each in (self.speed, self.density):
             if each.varies_in_time:
-                raise each.error("it must not vary in time")
+                raise each.error(
+                    "it varies in time, but the speed and the density must not; give a field of x "
+                    "and y only"
+                )
 
         kinds = {
             tag: kind.lower() if isinstance(kind, str) and kind.lower() in BOUNDARY_WORDS else kind
@@ -37,20 +46,23 @@ class Problem:
         }
         edges = roots.edges_under(kinds)
         absorbing = [edges[tag] for tag, kind in kinds.items() if kind == "absorbing"]
-        self.absorbing = np.concatenate([np.empty(0, int), *absorbing])  # edges of the roots
-        self.held = [
+        self.absorbing = np.concatenate([np.empty(0, int), *absorbing])
+        self.dirichlet = [
             (edges[tag], read(0.0 if kind == "fixed" else kind, f"boundaries[{tag}]"))
             for tag, kind in kinds.items()
             if kind not in ("free", "absorbing")
         ]
-        self.driven = [edges for edges, value in self.held if value.varies_in_time]
+        self.driven = [edges for edges, value in self.dirichlet if value.varies_in_time]
         self.is_forced = bool(self.source or self.driven)
 
 
 def positive(field: Field, points: np.ndarray) -> np.ndarray:
-    """Its values, which must be so."""
+    """The field's values at the points, or an InputError if any is not above 0."""
     values = field(points)
     if (values <= 0).any():
         x, y = points.reshape(-1, 2)[values.argmin()]
-        raise field.error(f"it must be above 0, but is {values.min():g} at x = {x:g}, y = {y:g}")
+        raise field.error(
+            f"it must be above 0, but is {values.min():g} at x = {x:g}, y = {y:g}; give a field "
+            "that is positive on the whole domain"
+        )
     return values

@@ -1,4 +1,4 @@
-"""Error indicators and marking strategies, for any Firedrake mesh of triangles."""
+"""Error indicators and marking strategies, for grids and for Firedrake's own meshes."""
 
 from samoa_fd._requirements import require_firedrake
 

@@ -9,14 +9,18 @@ import numpy as np
 import ufl
 from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
-from ufl.algorithms import estimate_total_polynomial_degree
 
 from samoa_fd._checks import whole
 from samoa_fd._errors import InputError
+from samoa_fd.estimators._checks import checked_conditions, mesh_of, residual_form
+from samoa_fd.estimators._geometry import facet_size
+from samoa_fd.estimators._quadrature import degree_for
+from samoa_fd.estimators._rates import Rate, has_time_derivative
+from samoa_fd.estimators._solved import SolutionCheck
 from samoa_fd.estimators._strong_form import StrongForm
 from samoa_fd.estimators._substitution import is_zero
 from samoa_fd.estimators._weights import plain_weights, robust_weights
-from samoa_fd.forest._team import team_of
+from samoa_fd.parallel._team import team_of
 
 PARTS = ("cell", "flux_jump", "boundary", "solution_jump")
 
@@ -25,18 +29,113 @@ _EVENT = PETSc.Log.Event("SamoaEstimate")
 
 
 def residual_indicator(
-    F: Any, u: fd.Function, bcs: Any = None, *, weights: str = "plain", degree: int | None = None
+    F: Any,
+    u: fd.Function,
+    bcs: Any = None,
+    *,
+    weights: str = "plain",
+    degree: int | None = None,
+    stepper: Any = None,
 ) -> fd.Function:
-    """A DG0 Function `eta` for the solution `u` of `F == 0`. The estimate is sqrt(sum(eta**2)).
+    """The residual error indicator of a solution, derived from its weak form. It is collective.
 
-    `weights` are "plain", powers of the cell size, or "robust", which also hold the form's own
-    diffusion, advection and reaction. `degree` is that of the quadrature.
+    For each component v of the test function, the cell integrals of `F` are written as
+    `source * v + flux · grad v` and integrated by parts. With plain weights, a cell K of diameter h
+    whose facets E have the sizes e gets
+
+        eta² = h² ‖source - div flux‖²_K
+               + sum over interior facets of (e/2 ‖[flux · n] + g‖²_E + 1/(2e) ‖[u]‖²_E)
+               + sum over boundary facets of e ‖flux · n + g‖²_E,
+
+    where [.] is the jump across a facet, and g multiplies v in the form's own facet integrals. The
+    jump of u counts only in a discontinuous space. A field whose flux contains no gradient, such as
+    the pressure of Stokes flow, is tested in L²: its cell residual has the weight 1, and its own
+    jumps do not count. The error estimate is sqrt(sum(eta**2)).
+
+    A field in H(div) also gets the residuals of curl(source), and one in H(curl) those of
+    div(source). A fourth-order form is integrated by parts twice, and its error is that in H².
+    Irksome's `Dt(u)` is given the value that the form itself implies, so that the indicator is
+    of the error in space at the end of the step.
+
+    Parameters
+    ----------
+    F : ufl.Form or ufl.equation.Equation
+        The weak form, as `F`, `F == 0` or `a == L`, with any stabilisation. It may contain
+        Irksome's `Dt`; advance the time first, and add any explicit part to the form.
+    u : firedrake.Function
+        The solution, on any mesh of intervals, triangles, quadrilaterals or tetrahedra.
+    bcs : firedrake.DirichletBC, a list or tuple of them, or None, default None
+        The conditions of the solve. A component has no flux residual on the facets where they fix
+        it. With None, every boundary condition is taken to be a part of the form.
+    weights : {"plain", "robust"}, default "plain"
+        "plain" weights are powers of a cell's diameter h and a facet's size e, and estimate the
+        H¹ error. "robust" ones estimate the energy norm, also where coefficients jump or advection
+        or reaction dominates: min(h²/k, h/c, 1/r) on cells and min(e/k, 1/c, 1/sqrt(k r)) on
+        facets, for the form's own diffusion k, speed c and reaction r.
+    degree : int or None, default None
+        The degree of the quadrature. With None it is UFL's estimate, but at most 4 p + 10 for
+        elements of degree p.
+    stepper : an Irksome stepper or None, default None
+        It tells which Constant is the time, and the velocity in a form with `Dt(u, 2)`, where `F`
+        or `bcs` need them. With None it is the stepper that advances `u`.
+
+    Returns
+    -------
+    firedrake.Function
+        The indicator `eta`, a DG0 Function on the mesh of `u`.
+
+    Raises
+    ------
+    InputError
+        If the indicator is not finite, if `u` has a trace, quadrature or Piola-mapped tensor
+        element, or if a term gives no residual, which is then named: third derivatives of the test
+        function, second ones that its element and the facet terms do not allow, diffusion along
+        facets, `cell_avg`, a symbolic `interpolate`, a Cofunction, a point integral, or a Function
+        of another mesh.
+
+    Warns
+    -----
+    AccuracyWarning
+        If `u` does not solve `F`, as after `old.assign(u)`.
+
+    Examples
+    --------
+    >>> solve(F == 0, u, bc)
+    >>> grid = grid.adapted(marking.doerfler(residual_indicator(F, u, bc), 0.5))
     """
-    return ResidualEstimator(F, u, bcs, weights=weights, degree=degree).indicator()
+    estimator = ResidualEstimator(F, u, bcs, weights=weights, degree=degree, stepper=stepper)
+    estimator._prepare(check=True)
+    return estimator._evaluate({})
 
 
 class ResidualEstimator:
-    """Derives the residuals once, and evaluates them for the values that the form then holds."""
+    """Derives a weak form's residuals once, to evaluate the indicator many times on one mesh.
+
+    Use it in a time loop. `residual_indicator` gives the formula and the terms that are refused.
+    Every method is collective.
+
+    Parameters
+    ----------
+    F : ufl.Form or ufl.equation.Equation
+        The weak form, as `F`, `F == 0` or `a == L`, with any stabilisation. It may contain
+        Irksome's `Dt`; advance the time first, and add any explicit part to the form.
+    u : firedrake.Function
+        The solution, on any mesh of intervals, triangles, quadrilaterals or tetrahedra.
+    bcs : firedrake.DirichletBC, a list or tuple of them, or None, default None
+        The conditions of the solve. A component has no flux residual on the facets where they fix
+        it. With None, every boundary condition is taken to be a part of the form.
+    weights : {"plain", "robust"}, default "plain"
+        "plain" weights are powers of a cell's diameter h and a facet's size e, and estimate the
+        H¹ error. "robust" ones estimate the energy norm, also where coefficients jump or advection
+        or reaction dominates: min(h²/k, h/c, 1/r) on cells and min(e/k, 1/c, 1/sqrt(k r)) on
+        facets, for the form's own diffusion k, speed c and reaction r.
+    degree : int or None, default None
+        The degree of the quadrature. With None it is UFL's estimate, but at most 4 p + 10 for
+        elements of degree p.
+    stepper : an Irksome stepper or None, default None
+        It tells which Constant is the time, and the velocity in a form with `Dt(u, 2)`, where `F`
+        or `bcs` need them. With None it is the stepper that advances `u`.
+    """
 
     def __init__(
         self,
@@ -46,76 +145,144 @@ class ResidualEstimator:
         *,
         weights: str = "plain",
         degree: int | None = None,
+        stepper: Any = None,
     ) -> None:
         if weights not in _WEIGHTS:
             raise InputError(f"weights must be {' or '.join(_WEIGHTS)}, not {weights!r}")
         self._degree = None if degree is None else whole("degree", degree, 0)
+        mesh_of(u, "u")
+        if stepper is not None and getattr(stepper, "u0", None) is not u:
+            raise InputError(
+                f"the {type(stepper).__name__} given as stepper does not advance u; give the "
+                "Irksome stepper that does"
+            )
         with _EVENT:
-            self._form, self._weights = StrongForm(F, u, bcs), weights
+            self._bcs, self._F = checked_conditions(bcs, u), residual_form(F, u)
+            self._rate = (
+                Rate(self._F, u, self._bcs, stepper) if has_time_derivative(self._F) else None
+            )
+            steady = self._F if self._rate is None else self._rate.form
+            self._form, self._weights = StrongForm(steady, u, self._bcs), weights
+        self._check: SolutionCheck | None = None
         self._space = fd.FunctionSpace(self._form.mesh, "DG", 0)
         self._assemblers: dict[tuple[float, ...], Any] = {}
 
     def indicator(self, **factors: float) -> fd.Function:
-        """As `residual_indicator`. A factor, such as `flux_jump=0.25`, scales a part's square."""
+        """The indicator for the values that `u` and the form's coefficients have now.
+
+        Without factors, it gives an `AccuracyWarning` if `u` does not solve the form. With any, the
+        estimate is your own, and may be of a form that `u` only nearly solves.
+
+        Parameters
+        ----------
+        **factors : float
+            Factors, 0 or more, on the squares of the indicator's parts, as in `flux_jump=0.25`.
+
+        Other Parameters
+        ----------------
+        cell : float, default 1
+            The factor on the strong residual in the cell.
+        flux_jump : float, default 1
+            The factor on the jump of the normal flux across interior facets.
+        boundary : float, default 1
+            The factor on the residual of Neumann, Robin and Nitsche conditions.
+        solution_jump : float, default 1
+            The factor on the jump of `u`, and in a fourth-order form on that of its gradient.
+
+        Returns
+        -------
+        firedrake.Function
+            A new DG0 Function `eta`. The error estimate is sqrt(sum(eta**2)).
+        """
         for name, factor in factors.items():
             if name not in PARTS or not factor >= 0:
                 raise InputError(
-                    f"factors must be 0 or more, and for {', '.join(PARTS)}; not {name}={factor}"
+                    f"the factor {name}={factor} is not valid; give a number, 0 or more, for any "
+                    f"of {', '.join(PARTS)}"
                 )
+        self._prepare(check=not factors)
+        return self._evaluate(factors)
+
+    def _prepare(self, *, check: bool) -> None:
+        """Finds the rate in a form with `Dt`, which `u` then solves, or else may `check` `u`."""
+        with _EVENT:
+            if self._rate is not None:
+                self._rate.update()
+            elif check:
+                self._check = self._check or SolutionCheck(self._F, self._form.u, self._bcs)
+                self._check.warn_if_unsolved(stacklevel=3)
+
+    def _evaluate(self, factors: dict[str, float]) -> fd.Function:
         key = tuple(float(factors.get(part, 1)) for part in PARTS)
         with _EVENT:
-            # Robust weights hold values, which may have changed.
+            # Robust weights are interpolated from the coefficients' values, which may have changed.
             if key not in self._assemblers or self._weights == "robust":
-                form = self._squares(*key)
+                form = self._squared_indicator(*key)
                 self._assemblers[key] = get_assembler(form) if form else None
             if self._assemblers[key] is None:
                 return fd.Function(self._space, name="eta")
-            return root_of(self._assemblers[key].assemble())
+            return indicator_from_squares(self._assemblers[key].assemble())
 
     def parts(self) -> dict[str, fd.Function]:
-        """Indicators whose squares add up to that of `indicator()`, by name."""
-        return {one: self.indicator(**{part: part == one for part in PARTS}) for one in PARTS}
+        """The indicator's four parts, whose squares add up to the square of `indicator()`.
 
-    def _squares(self, cell: float, flux: float, boundary: float, jump: float) -> ufl.Form | None:
-        form, length = self._form, ufl.FacetArea(self._form.mesh)
-        inside = between = outside = ufl.zero()
-        for each, weight in zip(form.equations, _WEIGHTS[self._weights](form), strict=True):
-            inside += cell * weight.cell * _square(each.cell)
-            between += (
-                flux * weight.interior * _square(each.interior, each.interior_moment / length)
-            )
-            outside += (
-                boundary * weight.boundary * _square(each.boundary, each.boundary_moment / length)
-            )
-            if each.is_broken:
-                value = form.u[each.component] if each.component else form.u
-                between += jump * weight.solution_jump * (value("+") - value("-")) ** 2
+        Returns
+        -------
+        dict of str to firedrake.Function
+            DG0 Functions under "cell", "flux_jump", "boundary" and "solution_jump".
+        """
+        self._prepare(check=True)
+        return {one: self._evaluate({part: part == one for part in PARTS}) for one in PARTS}
+
+    def _squared_indicator(
+        self, cell: float, flux: float, boundary: float, jump: float
+    ) -> ufl.Form | None:
+        form, rate = self._form, None if self._rate is None else self._rate.function
+        inner, outer = (facet_size(form.mesh, interior=each) for each in (True, False))
+        on_cells = on_interior_facets = on_boundary = ufl.zero()
+        for each, weight in zip(form.equations, _WEIGHTS[self._weights](form, rate), strict=True):
+            on_cells += cell * weight.cell * each.cell**2
+            on_interior_facets += flux * weight.interior * _facet_square(each.interior, inner)
+            on_boundary += boundary * weight.boundary * _facet_square(each.boundary, outer)
+            value = form.u[each.component] if each.component else form.u
+            if each.has_jump:
+                on_interior_facets += jump * weight.solution_jump * (value("+") - value("-")) ** 2
+            if each.has_slope_jump:
+                kink = ufl.jump(ufl.grad(value), ufl.FacetNormal(form.mesh))
+                on_interior_facets += jump * weight.slope_jump * kink**2
         test = fd.TestFunction(self._space)
-        terms = ((inside, test, fd.dx), (between, ufl.avg(test), fd.dS), (outside, test, fd.ds))
+        terms = (
+            (on_cells, test, fd.dx),
+            (on_interior_facets, ufl.avg(test), fd.dS),
+            (on_boundary, test, fd.ds),
+        )
         integrals = [
-            square * share * measure(form.mesh, degree=self._quadrature(square))
-            for square, share, measure in terms
+            square * test_value * measure(form.mesh, degree=self._quadrature_degree(square))
+            for square, test_value, measure in terms
             if not is_zero(square)
         ]
         return sum(integrals[1:], integrals[0]) if integrals else None
 
-    def _quadrature(self, square: Any) -> int:
-        """Exact for polynomials, up to a degree past which UFL's estimates run away."""
-        if self._degree is not None:
-            return self._degree
-        most = 4 * self._form.u.ufl_element().embedded_superdegree + 10
-        return int(min(estimate_total_polynomial_degree(square), most))
+    def _quadrature_degree(self, square: Any) -> int:
+        return degree_for(square, self._form.u) if self._degree is None else self._degree
 
 
-def _square(scalar: Any, vector: Any = None) -> Any:
-    return scalar**2 if vector is None or is_zero(vector) else scalar**2 + ufl.dot(vector, vector)
+def _facet_square(factors: list[Any], size: Any) -> Any:
+    """The sum of the squared factors of v and its derivatives. A derivative counts as 1 / size."""
+    scaled = [
+        each / size**order for order, each in enumerate(factors) if order and not is_zero(each)
+    ]
+    return sum((ufl.inner(each, each) for each in scaled), factors[0] ** 2)
 
 
-def root_of(squares: fd.Cofunction) -> fd.Function:
-    """An indicator from its assembled squares."""
+def indicator_from_squares(squares: fd.Cofunction) -> fd.Function:
+    """The DG0 Function of the square roots of a DG0 Cofunction's values."""
     eta = fd.Function(squares.function_space().dual(), name="eta")
     values = squares.dat.data_ro.real
-    if faults := team_of(eta.comm).sum(np.count_nonzero(~np.isfinite(values))):
-        raise InputError(f"the indicator is NaN or infinite on {faults} cell(s); check u and F")
+    if non_finite := team_of(eta.comm).sum(np.count_nonzero(~np.isfinite(values))):
+        raise InputError(
+            f"the indicator is NaN or infinite on {non_finite} cell(s); check that u and the "
+            "coefficients are finite, and that every term is defined for these values of u"
+        )
     eta.dat.data_wo[...] = np.sqrt(np.maximum(values, 0))  # quadrature weights may be negative
     return eta

@@ -1,16 +1,18 @@
-"""What the squares of an equation's residuals are multiplied by."""
+"""The weights of the squared residuals in an error indicator."""
 
 from __future__ import annotations
 
 import functools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
+import numpy as np
 import ufl
 
+from samoa_fd.estimators._geometry import facet_size
 from samoa_fd.estimators._strong_form import Equation, StrongForm
-from samoa_fd.estimators._substitution import factor_of, is_zero, lowered
+from samoa_fd.estimators._substitution import coefficient_of, is_zero, lowered
 
 _TINY = 1e-100  # keeps a weight finite where an equation has no terms at all
 
@@ -21,62 +23,157 @@ class Weights:
     interior: Any
     boundary: Any
     solution_jump: Any
+    slope_jump: Any = 0
 
 
-def plain_weights(form: StrongForm) -> list[Weights]:
-    """Powers of the cell's diameter and the edge's length (Verfürth 2013, section 1.4)."""
-    diameter, length = ufl.CellDiameter(form.mesh), ufl.FacetArea(form.mesh)
-    diffusing = {each.field for each in form.equations if each.diffuses}
-    in_h1 = Weights(diameter**2, length, length, 1 / length)
-    in_l2 = Weights(1, 1 / length, 1 / length, 0)
-    return [in_h1 if each.field in diffusing else in_l2 for each in form.equations]
+class _Coefficients(NamedTuple):
+    """The sizes of an equation's terms, from the fourth order down, at each cell's centre."""
+
+    rigidity: Any
+    diffusion: Any
+    speed: Any
+    reaction: Any
 
 
-def robust_weights(form: StrongForm) -> list[Weights]:
+def plain_weights(form: StrongForm, rate: fd.Function | None) -> list[Weights]:
+    """Powers of the cell's diameter and the facet's size (Verfürth 2013, section 1.4)."""
+    diameter = ufl.CellDiameter(form.mesh)
+    inner, outer = (facet_size(form.mesh, interior=each) for each in (True, False))
+    by_order = (
+        Weights(1, 1 / inner, 1 / outer, 0),
+        Weights(diameter**2, inner, outer, 1 / inner),
+        Weights(diameter**4, inner**3, outer**3, 1 / inner**3, 1 / inner),
+    )
+    return [by_order[form.orders[each.field]] for each in form.equations]
+
+
+def robust_weights(form: StrongForm, rate: fd.Function | None) -> list[Weights]:
     """For the energy norm, from each cell's diffusion k, speed c and reaction r.
 
-    Cells get min(h²/k, h/c, 1/r) and edges min(h/k, 1/c, 1/sqrt(k r)), as in John and Novo (2013).
-    An edge takes the greater k of its sides (Bernardi and Verfürth 2000). A constraint beside an
-    equation of diffusion k, such as that on the divergence in Stokes flow, gets min(k, 1/r).
+    Cells get min(h²/k, h/c, 1/r) and facets min(h/k, 1/c, 1/sqrt(k r)), as in John and Novo (2013).
+    A facet takes the greater k of its sides (Bernardi and Verfürth 2000). A constraint beside an
+    equation of diffusion k, such as that on the divergence in Stokes flow, gets min(k, 1/r). A
+    rigidity b counts as the diffusion b/h².
     """
-    diameter, length = ufl.CellDiameter(form.mesh), ufl.FacetArea(form.mesh)
-    diffusing = {each.field for each in form.equations if each.diffuses}
-    rates = [_rates(form, each) for each in form.equations]
-    strongest = _greatest(*(each[0] for each in rates), _TINY)
+    diameter = ufl.CellDiameter(form.mesh)
+    inner, outer = (facet_size(form.mesh, interior=each) for each in (True, False))
+    coefficients = _all_coefficients(form, rate)
+    max_diffusion = _maximum(*(_maximum(b, k) for b, k, *_ in coefficients), _TINY)
     weights = []
-    for equation, (k, c, r) in zip(form.equations, rates, strict=True):
-        if diffusing and equation.field not in diffusing:
-            cell = _greatest(1 / strongest, r, c / diameter)
-            edge, jump = cell * length, 0
+    for equation, (b, k, c, r) in zip(form.equations, coefficients, strict=True):
+        order = form.orders[equation.field]
+        if order == 2:
+            k = _maximum(k, b / diameter**2)
+        if not order and any(form.orders.values()):
+            cell, jump = _maximum(1 / max_diffusion, r, c / diameter), 0
+            interior, boundary = _maximum(cell("+"), cell("-")) * inner, cell * outer
         else:
-            cell = _greatest(k / diameter**2, c / diameter, r, _TINY)
-            edge = _greatest(k / length, c, ufl.sqrt(k * r), _TINY)
-            harmonic = 2 * k("+") * k("-") / (k("+") + k("-") + _TINY)
-            jump = harmonic / length + ufl.avg(c + r * length) if equation.diffuses else 0
-        weights.append(Weights(1 / cell, 1 / _greatest(edge("+"), edge("-")), 1 / edge, jump))
+            cell = _maximum(k / diameter**2, c / diameter, r, _TINY)
+            lower = _maximum(c, ufl.sqrt(k * r), _TINY)
+            interior = _maximum(k("+") / inner, k("-") / inner, lower("+"), lower("-"))
+            boundary, jump = _maximum(k / outer, lower), 0
+            if equation.has_diffusion or order == 2:
+                jump = _harmonic_mean(k) / inner + ufl.avg(c) + ufl.avg(r) * inner
+        slope_jump = _harmonic_mean(b) / inner if order == 2 else 0
+        weights.append(Weights(1 / cell, 1 / interior, 1 / boundary, jump, slope_jump))
     return weights
 
 
-def _rates(form: StrongForm, equation: Equation) -> list[Any]:
-    """Diffusion, speed and reaction at each cell's centre, by linearising in the own unknown."""
-    component, change = equation.component, fd.TrialFunction(form.u.function_space())
+def _all_coefficients(form: StrongForm, rate: fd.Function | None) -> list[_Coefficients]:
+    """The coefficients of each equation, with those that H(div) and H(curl) imply.
 
-    def slopes(expression: Any) -> list[Any]:
-        """With respect to the unknown's derivatives in x and y, and to its value."""
-        if is_zero(expression):
-            return [expression] * 3
-        linear = lowered(ufl.derivative(expression, form.u, change))
-        return [factor_of(linear, component, direction) for direction in (0, 1, None)]
+    A vector's mass term is the diffusion of its potentials. Where the vector lacks either a mass
+    term or a diffusion, the other stands in for it, as for a domain of unit size. A multiplier in
+    H¹ has the inverse of the potentials' diffusion.
+    """
+    found: dict[Equation, _Coefficients] = {}
+    masses: list[Any] = []
+    for equation in form.equations:
+        if equation.is_potential:
+            found[equation] = _Coefficients(0, masses[-1], ufl.zero(), ufl.zero())
+        elif equation.field.is_partly_continuous and (equation.row or not equation.has_diffusion):
+            k, r = _vector_coefficients(form, equation, rate)
+            masses.append(_first_positive(r, k))
+            diffusion = _first_positive(k, r) if form.orders[equation.field] else ufl.zero()
+            found[equation] = _Coefficients(0, diffusion, ufl.zero(), r)
+        else:
+            found[equation] = _scalar_coefficients(form, equation)
+    diffusive = {each.field for each in form.equations if each.has_diffusion}
+    for equation, own in found.items():
+        field = equation.field
+        if form.orders[field] == 1 and not (field in diffusive or field.is_partly_continuous):
+            mass = _maximum(*(masses or [each.diffusion for each in found.values()]), _TINY)
+            found[equation] = own._replace(diffusion=1 / mass)
+    return list(found.values())
 
-    (xx, xy, x0), (yx, yy, y0) = (slopes(equation.flux[k]) for k in (0, 1))
-    along_x, along_y, reaction = slopes(equation.source)
-    least = abs(xx + yy) / 2 - ufl.sqrt(((xx - yy) ** 2 + (xy + yx) ** 2) / 4)  # eigenvalue
-    speed = ufl.sqrt((along_x - x0) ** 2 + (along_y - y0) ** 2)
-    # The form may have either sign, and a reaction that feeds u adds nothing to the norm.
-    damping = reaction * ufl.sign(xx + yy) if equation.diffuses else abs(reaction)
-    rates = ufl.as_vector([ufl.max_value(least, 0), speed, ufl.max_value(damping, 0)])
-    return list(fd.Function(fd.VectorFunctionSpace(form.mesh, "DG", 0, dim=3)).interpolate(rates))
+
+def _scalar_coefficients(form: StrongForm, equation: Equation) -> _Coefficients:
+    """From linearising the equation in its own component of u.
+
+    The diffusion is the least eigenvalue of the diffusion tensor's symmetric part.
+    """
+    size, component = form.dimension, equation.component
+    orders = [*((k,) for k in range(size)), ()]
+    rows = [
+        _derivatives(each, form.u, component, orders) for each in (*equation.flux, equation.source)
+    ]
+    (rigidity,) = _derivatives(equation.bending[0, 0], form.u, component, [(0, 0)])
+    values = _at_centres(form, [*(each for row in rows for each in row), rigidity])
+    jacobian, b = values[:, :-1].reshape(-1, size + 1, size + 1), values[:, -1]
+    tensor, reaction = jacobian[:, :size, :size], jacobian[:, size, size]
+    # The whole form may have either sign, so each term's is taken relative to the leading one's.
+    # A reaction that makes u grow adds nothing to the energy norm.
+    is_plate = equation.field.is_fourth_order
+    sign = np.sign(b if is_plate else np.trace(tensor, axis1=1, axis2=2))
+    symmetric = sign[:, None, None] * (tensor + tensor.transpose(0, 2, 1)) / 2
+    diffusion = np.linalg.eigvalsh(symmetric)[:, 0]
+    speed = np.linalg.norm(jacobian[:, size, :size] - jacobian[:, :size, size], axis=1)
+    damping = reaction * sign if equation.has_diffusion or is_plate else abs(reaction)
+    return _Coefficients(*_by_cell(form, [abs(b), diffusion, speed, damping]))
 
 
-def _greatest(*values: Any) -> Any:
+def _vector_coefficients(
+    form: StrongForm, equation: Equation, rate: fd.Function | None
+) -> list[Any]:
+    """The factors of the div-div or curl-curl term and of the mass term, for one component."""
+    size, component = form.dimension, equation.component
+    diagonal = (_derivatives(equation.flux[k], form.u, component, [(k,)])[0] for k in range(size))
+    directions = size - 1 if equation.field.sobolev_space == ufl.HCurl else 1
+    unknowns = [form.u] if rate is None else [form.u, rate]
+    mass = sum(abs(_derivatives(equation.source, w, component, [()])[0]) for w in unknowns)
+    return _by_cell(form, list(abs(_at_centres(form, [sum(diagonal) / directions, mass])).T))
+
+
+def _derivatives(
+    expression: Any, u: fd.Function, component: tuple[int, ...], orders: list[Any]
+) -> list[Any]:
+    """The derivatives of an expression with respect to derivatives of one component of u."""
+    if is_zero(expression):
+        return [expression] * len(orders)
+    linear = lowered(ufl.derivative(expression, u, fd.TrialFunction(u.function_space())))
+    return [coefficient_of(linear, component, directions) for directions in orders]
+
+
+def _at_centres(form: StrongForm, expressions: list[Any]) -> np.ndarray:
+    space = fd.VectorFunctionSpace(form.mesh, "DG", 0, dim=len(expressions))
+    values = fd.Function(space).interpolate(ufl.as_vector(expressions)).dat.data_ro.real
+    return np.nan_to_num(values, posinf=1 / _TINY, neginf=-1 / _TINY)
+
+
+def _by_cell(form: StrongForm, columns: list[np.ndarray]) -> list[Any]:
+    """The positive parts of the values, as the components of a DG0 Function."""
+    function = fd.Function(fd.VectorFunctionSpace(form.mesh, "DG", 0, dim=len(columns)))
+    function.dat.data_wo[...] = np.maximum(np.transpose(columns), 0)
+    return list(function)
+
+
+def _first_positive(first: Any, second: Any) -> Any:
+    return ufl.conditional(first > 0, first, ufl.conditional(second > 0, second, 1))
+
+
+def _harmonic_mean(k: Any) -> Any:
+    return 2 * k("+") * k("-") / (k("+") + k("-") + _TINY)
+
+
+def _maximum(*values: Any) -> Any:
     return functools.reduce(ufl.max_value, values)

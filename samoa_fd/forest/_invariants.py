@@ -8,18 +8,18 @@ import numpy as np
 
 from samoa_fd.forest._forest import MAX_LEVEL, Forest
 from samoa_fd.forest._roots import Roots
-from samoa_fd.forest._team import Team
 from samoa_fd.forest._triangles import bisect, side_vertices
+from samoa_fd.parallel._team import Team
 
 
 def checksum(forest: Forest) -> str:
-    """A digest of the roots and the leaves, whose hashes the ranks add up."""
+    """A digest of the roots and leaves. It adds the leaves' hashes, so no partition changes it."""
     place = (forest.root.astype(np.uint64) << np.uint64(8)) | forest.level
-    total = forest.team.sum(_scramble(_scramble(place) ^ forest.path).sum(dtype=np.uint64))
+    total = forest.team.sum(_splitmix64(_splitmix64(place) ^ forest.path).sum(dtype=np.uint64))
     return hashlib.sha256(forest.roots.fingerprint + total.to_bytes(8, "little")).hexdigest()[:16]
 
 
-def _scramble(bits: np.ndarray) -> np.ndarray:
+def _splitmix64(bits: np.ndarray) -> np.ndarray:
     """The SplitMix64 mixing function (Steele, Lea and Flood 2014; Stafford's constants)."""
     bits = bits + np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
@@ -51,9 +51,9 @@ def check_coverage(
     ends = np.column_stack([starts[:, 0] + (end >> np.uint64(63)), end & np.uint64(2**63 - 1)])
     valid = (level <= MAX_LEVEL + 1).all() and not (path % np.uint64(2) + starts[:, 1] % span).any()
     valid = valid and np.array_equal(starts[1:], ends[:-1])
-    stretches = [each for each in team.comm.allgather([*starts[:1], *ends[-1:]]) if each]
+    segments = [each for each in team.comm.allgather([*starts[:1], *ends[-1:]]) if each]
     chain = np.vstack(
-        [np.zeros(2, np.uint64), *stretches, np.array([len(roots.cell_vertices), 0], "u8")]
+        [np.zeros(2, np.uint64), *segments, np.array([len(roots.cell_vertices), 0], "u8")]
     )
     _require(
         not team.any(not valid) and np.array_equal(chain[::2], chain[1::2]),
@@ -62,7 +62,7 @@ def check_coverage(
 
 
 def _check_geometry(forest: Forest) -> None:
-    """Follows each path from its root, for the corners and the roots' edges that it gives."""
+    """Follows each path from its root, and compares the corners and root edges that it gives."""
     roots = forest.roots
     corners = roots.corners()[forest.root]
     root_edges = roots.cell_edges[forest.root]
@@ -74,10 +74,13 @@ def _check_geometry(forest: Forest) -> None:
         root_edges[deeper] = np.where(
             second, [parent[1], parent[0], new], [new, parent[2], parent[1]]
         ).T
-    _require(np.array_equal(corners, forest.corners()), "a cell is not where its path says")
+    _require(
+        np.array_equal(corners, forest.corners()),
+        "a cell's corners differ from those that its path of bisections gives",
+    )
     _require(
         np.array_equal(root_edges, forest.edge_root[forest.cell_edges]),
-        "an edge has lost the root's edge that gives it its tags",
+        "an edge refers to the wrong edge of the roots, and so may have the wrong tags",
     )
     _require(
         len(np.unique(forest.cell_vertices)) == len(forest.points), "a vertex belongs to no cell"
@@ -90,7 +93,7 @@ def _check_edges(forest: Forest) -> None:
     _require(
         np.array_equal(np.sort(sides[sides >= 0]), np.arange(3 * forest.num_cells))
         and np.array_equal(forest.cell_edges.ravel()[sides[sides >= 0]], edge),
-        "its cells and edges do not point at each other",
+        "its tables of each cell's edges and of each edge's cells disagree",
     )
     ends = np.sort(side_vertices(forest.cell_vertices).reshape(-1, 2), axis=1)
     inner = sides[sides[:, 1] >= 0]
@@ -104,7 +107,7 @@ def _check_edges(forest: Forest) -> None:
 
 
 def check_conformity(forest: Forest) -> None:
-    """No edge hangs, and ranks list the same edges and vertices for each other, in one order."""
+    """Checks that no node hangs, and that ranks list what they share in the same order."""
     team, ends = forest.team, forest.cell_vertices.ravel()[forest.shared_ends]
     on_roots = forest.edge_root[forest.boundary_edges]
     hangs = (on_roots < 0) | (forest.roots.edge_sides[on_roots, 1] >= 0)
@@ -116,10 +119,16 @@ def check_conformity(forest: Forest) -> None:
         (forest.shared_edges, ends),
         (forest.shared_vertices, forest.shared_vertices.numbers),
     ):
-        # First the counts, since a message of the wrong length would be fatal.
+        # Compare the counts first, since an MPI message of the wrong length would be fatal.
         counts = np.bincount(shared.ranks, minlength=team.size)
         agree = team.comm.alltoall(counts.tolist()) == counts.tolist()
-        _require(not team.any(not agree), "it does not conform where two ranks meet")
+        _require(
+            not team.any(not agree),
+            "it does not conform: two ranks disagree on how many edges or vertices they share",
+        )
         points = forest.points[vertices]
         agree = np.array_equal(shared.swap(points), points, equal_nan=True)
-        _require(not team.any(not agree), "it does not conform between two ranks")
+        _require(
+            not team.any(not agree),
+            "it does not conform: two ranks disagree on where a shared vertex lies",
+        )

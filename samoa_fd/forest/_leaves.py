@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from samoa_fd.forest._compiler import Library, Struct
 from samoa_fd.forest._partition import Partition
 from samoa_fd.forest._roots import Roots
+from samoa_fd.parallel._compiler import Library, Struct
 
 Arrays = dict[str, np.ndarray]  # the pointers of `Leaves` in adapt.c
 
@@ -20,26 +20,26 @@ _library = Library(
 )
 
 
-class Plan:
-    """Which edges one round of adaptation cuts, and which vertices stay."""
+class AdaptationPlan:
+    """Which edges one round of adaptation cuts in two, and which vertices it keeps."""
 
     def __init__(self, arrays: Arrays, marks: np.ndarray) -> None:
         self._old, self._marks = _as_struct(arrays), marks
         self.cut = np.zeros(self._old.edges, np.uint8)
-        self.stays = np.zeros(self._old.vertices, np.uint8)
+        self.kept = np.zeros(self._old.vertices, np.uint8)
         self._counts = np.zeros(4, np.int64)
         _library.call("cut_marked", self._old, marks, self.cut, self._counts)
 
-    def cut_too(self, edges: np.ndarray) -> None:
-        """Cuts some edges of the border, and what conformity then needs."""
-        _library.call("cut_listed", self._old, edges, len(edges), self.cut, self._counts)
+    def cut_shared_edges(self, edges: np.ndarray) -> None:
+        """Cuts edges that a neighbouring rank has cut, and those that conformity then needs."""
+        _library.call("cut_shared_edges", self._old, edges, len(edges), self.cut, self._counts)
 
-    def find_staying(self) -> None:
-        _library.call("find_staying", self._old, self._marks, self.cut, self.stays)
+    def find_kept_vertices(self) -> None:
+        _library.call("find_kept_vertices", self._old, self._marks, self.cut, self.kept)
 
     def count(self) -> tuple[int, bool]:
-        """The number of cells to come, and whether anything changes."""
-        _library.call("count_merges", self._old, self.stays, self._counts)
+        """The new number of cells, and whether anything changes. Call it before `rewrite`."""
+        _library.call("count_merges", self._old, self.kept, self._counts)
         cuts, bisections, removed, merges = self._counts.tolist()
         return self._old.cells + bisections - merges, bool(cuts or removed)
 
@@ -63,14 +63,14 @@ class Plan:
             origin=(np.int32, cells), numbers=(np.int32, old.vertices + old.edges + 3 * cuts)
         ).values()
         numbers.fill(-1)
-        _library.call("rewrite", old, self.cut, self.stays, numbers, _as_struct(arrays), origin)
+        _library.call("rewrite", old, self.cut, self.kept, numbers, _as_struct(arrays), origin)
         return arrays, origin
 
 
 def connect(roots: Roots, root: np.ndarray, path: np.ndarray, level: np.ndarray) -> Arrays:
-    """All arrays for leaves that follow each other on the curve without a gap."""
+    """Builds all arrays of a forest for leaves that follow each other on the curve."""
     cells, old_vertices, old_edges = len(root), len(roots.points), len(roots.edge_sides)
-    bisections = cells + 128  # those above the stretch's two ends included
+    bisections = cells + 128  # an upper bound, with up to 64 ancestors at each end of the segment
     vertices, edges = old_vertices + bisections, old_edges + 3 * bisections
     points, edge_root = np.empty((vertices, 2)), np.empty(edges, np.int32)
     points[:old_vertices], edge_root[:old_edges] = roots.points, np.arange(old_edges)
@@ -97,15 +97,15 @@ def connect(roots: Roots, root: np.ndarray, path: np.ndarray, level: np.ndarray)
         "points": points,
     }
     leaves = _as_struct(arrays)
-    vertex_names, edge_names = np.empty((2, 3 * cells + 1), np.int32)
+    vertex_ids, edge_ids = np.empty((2, 3 * cells + 1), np.int32)
     numbers = np.empty(vertices + edges, np.int32)
-    _library.call("connect_leaves", trees, leaves, numbers, vertex_names, edge_names)
+    _library.call("connect_leaves", trees, leaves, numbers, vertex_ids, edge_ids)
     sides = arrays["edge_sides"][: leaves.edges].copy()
     return arrays | {
         "edge_sides": sides,
-        "edge_root": edge_root.take(edge_names[: leaves.edges]),
+        "edge_root": edge_root.take(edge_ids[: leaves.edges]),
         "open_edges": np.flatnonzero(sides[:, 1] < 0).astype(np.int32),
-        "points": points.take(vertex_names[: leaves.vertices], axis=0),
+        "points": points.take(vertex_ids[: leaves.vertices], axis=0),
     }
 
 
@@ -117,10 +117,10 @@ def find_links(roots: Roots, arrays: Arrays, partition: Partition, rank: int) ->
     if len(partition.starts) < 2:
         return [np.empty((0, 2), np.int32)] * 2
     fan_starts, fans = roots.fans
-    stretches = _library.struct(
-        "Map",
+    segments = _library.struct(
+        "Partition",
         rank=rank,
-        stretches=len(partition.starts),
+        segments=len(partition.starts),
         starts=partition.starts,
         root_vertices=roots.cell_vertices,
         root_edges=roots.cell_edges,
@@ -129,24 +129,24 @@ def find_links(roots: Roots, arrays: Arrays, partition: Partition, rank: int) ->
         fans=fans,
     )
     leaves, open_count = _as_struct(arrays), len(arrays["open_edges"])
-    room, counts = 0, np.full(2, 2 * open_count + 1)
-    while counts.max() > room:
-        room = int(counts.max())
-        links, seen = np.empty((2, room, 5), np.int64), np.zeros(leaves.vertices, np.uint8)
-        _library.call("find_links", stretches, leaves, open_count, seen, room, *links, counts)
+    capacity, counts = 0, np.full(2, 2 * open_count + 1)
+    while counts.max() > capacity:
+        capacity = int(counts.max())
+        links, seen = np.empty((2, capacity, 5), np.int64), np.zeros(leaves.vertices, np.uint8)
+        _library.call("find_links", segments, leaves, open_count, seen, capacity, *links, counts)
     return [each[:count, ::4].astype(np.int32) for each, count in zip(links, counts, strict=True)]
 
 
 def _allocate(**layout: tuple[Any, ...]) -> Arrays:
-    """Arrays `name=(dtype, *shape)` in one block.
+    """Allocates arrays, given as `name=(dtype, *shape)`, in one block of memory.
 
-    Blocks come in few sizes, so the allocator hands a dead forest's memory to the next. Fresh
-    pages would cost a tenth of an adaptation.
+    The block's size is rounded up to one of a few, so that the allocator can reuse the memory of a
+    freed forest. Touching fresh pages would cost a tenth of an adaptation's time.
     """
     sizes = [np.dtype(dtype).itemsize * math.prod(shape) for dtype, *shape in layout.values()]
     starts = [0, *itertools.accumulate(size // 64 * 64 + 64 for size in sizes)]
-    grain = 2 ** (starts[-1].bit_length() - 3)
-    block = np.empty((starts[-1] // grain + 1) * grain, np.uint8)
+    granularity = 2 ** (starts[-1].bit_length() - 3)
+    block = np.empty((starts[-1] // granularity + 1) * granularity, np.uint8)
     return {
         name: np.ndarray(shape, dtype, block, start)
         for (name, (dtype, *shape)), start in zip(layout.items(), starts, strict=False)

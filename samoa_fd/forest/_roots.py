@@ -21,20 +21,25 @@ MAX_ROOTS = 2**24
 
 @dataclass(frozen=True, eq=False)
 class Roots:
-    """A conforming triangle mesh in curve order, with corners as `_triangles` describes them."""
+    """A conforming triangle mesh in curve order, with its tags. Every rank holds all of it.
 
-    points: np.ndarray  # (vertices, 2); NaN in a periodic mesh, where a vertex has several places
+    Corners and sides are numbered as in a `Forest`.
+    """
+
+    points: np.ndarray  # (vertices, 2); NaN if periodic, since a vertex may have two positions
     cell_vertices: np.ndarray  # (cells, 3)
     cell_edges: np.ndarray  # (cells, 3)
     edge_sides: np.ndarray  # (edges, 2): 3 * cell + side, or -1 beyond the boundary
     cell_tags: Mapping[int, np.ndarray]  # tag -> cells
     edge_tags: Mapping[int, np.ndarray]  # tag -> edges
-    cut_open: Roots | None = None  # the same cells, if they are periodic, with their seams open
-    seams: np.ndarray = field(default_factory=_seams.NO_SEAMS.copy)  # in the points of `cut_open`
+    # For a periodic mesh: the same cells without the periodic identification, and the pairs of
+    # boundary edges that are identified, by their vertices in `cut_open`.
+    cut_open: Roots | None = None
+    seams: np.ndarray = field(default_factory=_seams.NO_SEAMS.copy)
 
     @property
     def flat(self) -> Roots:
-        """The same cells in the plane, where each vertex has one place."""
+        """The same cells without any periodic identification, so each vertex has one position."""
         return self.cut_open or self
 
     def corners(self) -> np.ndarray:
@@ -42,10 +47,10 @@ class Roots:
         return self.flat.points[self.flat.cell_vertices]
 
     def corners_by_age(self, root: np.ndarray, path: np.ndarray, level: np.ndarray) -> np.ndarray:
-        """The corners (cells, 3) of the cells with these keys, from the oldest to the newest.
+        """The corner numbers (cells, 3) of these leaves, from the oldest vertex to the newest.
 
-        The roots' vertices count as older the lower their number. So both cells of an edge, on
-        any ranks, agree on its direction.
+        A root vertex with a lower index counts as older. So both cells of an edge, on any ranks,
+        agree on its direction.
         """
         second = (path >> (64 - np.maximum(level, 1)).astype(np.uint64)).astype(np.uint8) & 1
         order = np.array([[0, 2, 1], [2, 0, 1]]).take(second, axis=0)
@@ -76,12 +81,19 @@ class Roots:
     def boundary_edges_with(self, tag: int) -> np.ndarray:
         """The boundary edges that carry a tag; an InputError if there are none."""
         if tag not in (tags := self.boundary_tags):
-            mend = f"its ids are {', '.join(map(str, tags))}" if tags else "tag it in the mesh"
-            raise InputError(f"no part of the boundary has the id {tag!r}; {mend}")
+            advice = (
+                f"its ids are {', '.join(map(str, tags))}"
+                if tags
+                else "the mesh has no boundary ids, so add them to it"
+            )
+            raise InputError(f"no part of the boundary has the id {tag!r}; {advice}")
         return self.edge_tags[tag][self.edge_sides[self.edge_tags[tag], 1] < 0]
 
     def edges_under(self, conditions: Mapping[int, Any]) -> dict[int, np.ndarray]:
-        """The boundary edges of each tag. Tags that share edges must have equal conditions."""
+        """The boundary edges of each tag in `conditions`.
+
+        Raises an InputError if two tags share an edge and have different conditions.
+        """
         edges = {tag: self.boundary_edges_with(tag) for tag in conditions}
         for a, b in itertools.combinations(conditions, 2):
             overlap = np.isin(edges[a], edges[b]).any()
@@ -94,20 +106,20 @@ class Roots:
 
     @cached_property
     def fans(self) -> tuple[np.ndarray, np.ndarray]:
-        """Where each vertex's cells start in a list, and that list."""
+        """The cells around each vertex, in compressed rows: the rows' starts, and the cells."""
         corners = self.cell_vertices.ravel()
         starts = np.concatenate([[0], np.cumsum(np.bincount(corners))])
         return starts.astype(np.int32), (np.argsort(corners, kind="stable") // 3).astype(np.int32)
 
     @cached_property
     def islands(self) -> np.ndarray:
-        """For each cell, the number of the part of the mesh that it hangs together with."""
+        """For each cell, the index of its connected component. A shared vertex connects cells."""
         first, others = np.repeat(self.cell_vertices[:, 0], 2), self.cell_vertices[:, 1:].ravel()
         return _seams.components(len(self.points), first, others)[self.cell_vertices[:, 0]]
 
     @cached_property
     def fingerprint(self) -> bytes:
-        """Equal for equal triangles, however the input numbered them."""
+        """A hash of the triangles, which does not depend on how the input numbered them."""
         corners = (self.corners() + 0.0).astype("<f8")  # the sum turns -0.0 into 0.0
         return hashlib.sha256(corners.tobytes() + self.seams.astype("<i4").tobytes()).digest()
 
@@ -120,14 +132,14 @@ def make_roots(
     lattice: np.ndarray | None = None,
     seams: np.ndarray = _seams.NO_SEAMS,
 ) -> Roots:
-    """Checks and orders a triangle mesh.
+    """Checks a triangle mesh, and orders its vertices, triangles and corners.
 
-    `cell_tags` holds rows of `triangles`, and `edge_tags` pairs of vertices. `lattice` holds
-    the points' places in the unit square whose Sierpinski curve guides the order; by default
-    that square is the one around the mesh.
+    `cell_tags` maps tags to indices of `triangles`, and `edge_tags` to pairs of vertices. `lattice`
+    has the points' positions in the unit square whose Sierpinski curve guides the order. By default
+    that is the mesh's bounding square.
     """
     check_cells(points, triangles)
-    by_position = _by_position(points, triangles)
+    by_position = _vertex_order(points, triangles)
     renumbered = np.argsort(by_position)
     points, triangles = points[by_position], renumbered[triangles]
     if lattice is None:
@@ -135,7 +147,7 @@ def make_roots(
     else:
         guide = lattice[by_position]
 
-    seams = _seams.in_order(renumbered[seams])
+    seams = _seams.canonical(renumbered[seams])
     triangles = _longest_edge_opposite_middle(points, triangles, seams)
     order, triangles = curve_order(guide, triangles, _connect(points, triangles)[2])
     place = np.argsort(order)
@@ -188,12 +200,15 @@ def ordered_roots(
 def rectangle_roots(nx: int, ny: int, box: tuple[float, float, float, float]) -> Roots:
     """`nx` by `ny` blocks of two roots, with ids 1 west, 2 east, 3 south and 4 north."""
     if 2 * nx * ny > MAX_ROOTS:
-        raise InputError(f"{nx} by {ny} blocks are more than the limit of {MAX_ROOTS:,} roots")
+        raise InputError(
+            f"{nx} by {ny} blocks would have {2 * nx * ny:,} roots, and the limit is "
+            f"{MAX_ROOTS:,}; use fewer blocks, and refine them"
+        )
     column, row = np.meshgrid(np.arange(nx + 1), np.arange(ny + 1), indexing="ij")
     x, y = np.linspace(box[0], box[1], nx + 1), np.linspace(box[2], box[3], ny + 1)
     vertex = np.arange(column.size).reshape(column.shape)
     ring = np.stack([vertex[:-1, :-1], vertex[1:, :-1], vertex[1:, 1:], vertex[:-1, 1:]], axis=-1)
-    # Diagonals alternate as they do in a bisected square, so that the curve can run on.
+    # Diagonals alternate as they do in a bisected square, so that the curve can be continuous.
     turned = (column + row)[:-1, :-1] % 2 == 1
     ring[turned] = np.roll(ring[turned], 1, axis=-1)
     sides = {1: vertex[0], 2: vertex[-1], 3: vertex[:, 0], 4: vertex[:, -1]}
@@ -207,15 +222,15 @@ def rectangle_roots(nx: int, ny: int, box: tuple[float, float, float, float]) ->
     )
 
 
-def _by_position(points: np.ndarray, triangles: np.ndarray) -> np.ndarray:
-    """The order of the vertices. Those that coincide, as along a slit, go by their cells."""
+def _vertex_order(points: np.ndarray, triangles: np.ndarray) -> np.ndarray:
+    """Sorts the vertices by position, and those that coincide, as on a slit, by their cells."""
     centres = np.sort(points[triangles], axis=1).sum(axis=1)
     first_cell = np.full(len(points), len(triangles))
     np.minimum.at(first_cell, triangles, np.argsort(np.lexsort(centres.T))[:, None])
     return np.lexsort((first_cell, *points.T))
 
 
-def _where(point: np.ndarray) -> str:
+def _format_point(point: np.ndarray) -> str:
     return f"({point[0]:.9g}, {point[1]:.9g})"
 
 
@@ -223,15 +238,18 @@ def check_cells(points: np.ndarray, triangles: np.ndarray) -> None:
     """Raises an InputError for a mesh that cannot give roots."""
     if not 0 < len(triangles) <= MAX_ROOTS:
         raise InputError(
-            f"the mesh has {len(triangles):,} triangles; 1 to {MAX_ROOTS:,} are allowed"
+            f"the mesh has {len(triangles):,} triangles; give one with 1 to {MAX_ROOTS:,}"
         )
     if not np.isfinite(points).all():
-        raise InputError("the mesh has coordinates that are NaN or infinite")
+        raise InputError(
+            f"the mesh has {np.count_nonzero(~np.isfinite(points))} coordinate(s) that are NaN or "
+            "infinite; give every vertex a finite position"
+        )
     stray = np.flatnonzero(np.bincount(triangles.ravel(), minlength=len(points)) == 0)
     if stray.size:
         raise InputError(
             f"the mesh has {stray.size} stray point(s) that belong to no triangle, the first at "
-            f"{_where(points[stray[0]])}; remove them"
+            f"{_format_point(points[stray[0]])}; remove them"
         )
     corners = points[triangles]
     extent = np.ptp(corners, axis=1).max(axis=1)
@@ -240,7 +258,7 @@ def check_cells(points: np.ndarray, triangles: np.ndarray) -> None:
     if flat.size:
         raise InputError(
             f"the mesh has {flat.size} cell(s) of zero area, the first at "
-            f"{_where(corners[flat[0]].mean(axis=0))}; remove them"
+            f"{_format_point(corners[flat[0]].mean(axis=0))}; remove them"
         )
 
 
@@ -251,13 +269,13 @@ def _edge_keys(pairs: np.ndarray, vertices: int) -> np.ndarray:
 def _longest_edge_opposite_middle(
     points: np.ndarray, triangles: np.ndarray, seams: np.ndarray
 ) -> np.ndarray:
-    """Turns each triangle so that its longest edge is the first to be bisected.
+    """Rotates each triangle's corners so that its longest edge is side 1, the refinement edge.
 
-    Ties go by one order of all edges. No ring of cells can then wait on each other, which is
-    what lets coarsening reach the roots.
+    Ties are broken by one order of all edges. There is then no cycle of cells in which each waits
+    for the next to coarsen, so coarsening can always reach the roots.
     """
     ends = side_vertices(triangles)
-    if len(seams):  # both copies of an edge must have one length, to the bit, and one key
+    if len(seams):  # both copies of a periodic edge must get exactly the same length and key
         keys, copies = (_edge_keys(each, len(points)) for each in (ends, seams[:, 1]))
         order, is_copy = np.argsort(copies), np.isin(keys, copies)
         ends[is_copy] = seams[order[copies[order].searchsorted(keys[is_copy])], 0]
@@ -267,7 +285,7 @@ def _longest_edge_opposite_middle(
 
 
 def _connect(points: np.ndarray, triangles: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The sorted edge keys, each cell's edges and each edge's sides."""
+    """The sorted keys of the edges, and the tables `cell_edges` and `edge_sides`."""
     ends = side_vertices(triangles).reshape(-1, 2)
     keys, first, edges, uses = np.unique(
         _edge_keys(ends, len(points)), return_index=True, return_inverse=True, return_counts=True
@@ -275,14 +293,14 @@ def _connect(points: np.ndarray, triangles: np.ndarray) -> tuple[np.ndarray, ...
     if uses.max() > 2:
         middle = points[ends[first[uses.argmax()]]].mean(axis=0)
         raise InputError(
-            f"{uses.max()} cells share the mesh's edge at {_where(middle)}; remove the duplicates, "
-            "or if the mesh is periodic, make it three cells wide or more"
+            f"{uses.max()} cells share the mesh's edge at {_format_point(middle)}; remove the "
+            "duplicates, or if the mesh is periodic, make it three cells wide or more"
         )
     return keys, edges.reshape(-1, 3), _sides_of(edges)
 
 
 def _sides_of(edges: np.ndarray) -> np.ndarray:
-    """From the edge of each side, each edge's one or two sides."""
+    """The table `edge_sides`, from the flattened table `cell_edges`."""
     first = np.unique(edges, return_index=True)[1]
     sides = np.column_stack([first, np.full_like(first, -1)])
     second = np.flatnonzero(first[edges] != np.arange(len(edges)))

@@ -1,6 +1,7 @@
-"""Periodic meshes, as a mesh that is cut open and the seams that close it.
+"""A periodic mesh as an ordinary mesh in the plane, and the seams that identify its sides.
 
-Seams have the shape (count, 2, 2): two boundary edges that are one, by their matching ends.
+A seam is a pair of boundary edges that are the same edge of the periodic mesh. An array of seams
+has the shape (seams, 2 edges, 2 vertices), with the two edges' vertices in matching order.
 """
 
 from __future__ import annotations
@@ -14,21 +15,27 @@ from samoa_fd.forest._triangles import side_vertices
 
 NO_SEAMS = np.empty((0, 2, 2), np.int32)
 
-_SAME_PLACE = 1e-9  # of the mesh's extent
-_SAME_SHIFT = 1e-6  # of an edge's length
+_POSITION_TOLERANCE = 1e-9  # positions are equal within this fraction of the mesh's extent
+_EDGE_TOLERANCE = 1e-6  # a seam's two edges are equal vectors within this fraction of their length
 _TOO_NARROW = "cells of the periodic mesh wrap onto each other; make it three cells wide or more"
 
 
 def cut_open(
     corners: np.ndarray, triangles: np.ndarray, edges: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Points, triangles and seams, from each cell's own corners and its vertices and edges."""
-    places = corners.reshape(-1, 2)
+    """Unfolds a periodic mesh into points, triangles and seams.
+
+    It takes each cell's corner coordinates, and the periodic mesh's numbers of its vertices and
+    edges. A vertex gets one point, or copy, for each position at which its cells have it.
+    """
+    positions = corners.reshape(-1, 2)
     _, first, vertex = np.unique(triangles.ravel(), return_index=True, return_inverse=True)
-    shifts = np.rint((places - places[first[vertex]]) / (_SAME_PLACE * np.ptp(places, 0).max()))
+    shifts = np.rint(
+        (positions - positions[first[vertex]]) / (_POSITION_TOLERANCE * np.ptp(positions, 0).max())
+    )
     copy = np.unique(np.column_stack([vertex, shifts + 0.0]), axis=0, return_inverse=True)[1]
     points = np.full((copy.max() + 1, 2), np.inf)
-    np.minimum.at(points, copy.ravel(), places)
+    np.minimum.at(points, copy.ravel(), positions)
     # Copies are numbered by their vertex first, so sorting an edge's ends matches them.
     ends = np.sort(side_vertices(copy.reshape(-1, 3)).reshape(-1, 2), axis=1)
     if len(np.unique(ends, axis=0)) < len(
@@ -41,28 +48,29 @@ def cut_open(
     return points, copy.reshape(-1, 3), pairs[(pairs[:, 0] != pairs[:, 1]).any(axis=1)]
 
 
-def in_order(seams: np.ndarray) -> np.ndarray:
-    """The same seams in a form that depends on the vertices' numbers alone."""
-    turned = [seams, seams[:, ::-1], seams[..., ::-1], seams[:, ::-1, ::-1]]
-    rows = np.stack(turned, axis=1).reshape(-1, 4, 4)
+def canonical(seams: np.ndarray) -> np.ndarray:
+    """The same seams, sorted and oriented in a way that depends only on the vertices' numbers."""
+    variants = [seams, seams[:, ::-1], seams[..., ::-1], seams[:, ::-1, ::-1]]
+    rows = np.stack(variants, axis=1).reshape(-1, 4, 4)
     least = np.lexsort(rows.transpose(2, 0, 1)[::-1], axis=-1)[:, 0]
     return np.unique(rows[np.arange(len(rows)), least], axis=0).reshape(-1, 2, 2).astype(np.int32)
 
 
 def joined_vertices(points: np.ndarray, triangles: np.ndarray, seams: np.ndarray) -> np.ndarray:
-    """For each point, its vertex in the closed mesh."""
+    """For each point of the unfolded mesh, its vertex in the periodic mesh."""
     vertex = components(len(points), seams[:, 0].ravel(), seams[:, 1].ravel())
     if (np.diff(np.sort(vertex[triangles], axis=1), axis=1) == 0).any():
         raise InputError(_TOO_NARROW)
     first, second = (points[seams[:, k, 1]] - points[seams[:, k, 0]] for k in (0, 1))
-    if (np.hypot(*(first - second).T) > _SAME_SHIFT * np.hypot(*first.T)).any():
+    if (np.hypot(*(first - second).T) > _EDGE_TOLERANCE * np.hypot(*first.T)).any():
         raise InputError(
-            "the mesh's periodic sides are turned or mirrored; they must be shifted copies"
+            "the mesh's periodic sides are rotated or mirrored; make them shifted copies of each "
+            "other"
         )
     return vertex
 
 
 def components(count: int, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """For each of `count` things, the number of its group, where each a is linked to its b."""
+    """The connected component of each of `count` nodes, in the graph with edges (a[i], b[i])."""
     links = scipy.sparse.coo_array((np.ones(len(a), bool), (a, b)), shape=(count, count))
     return connected_components(links, directed=False)[1]

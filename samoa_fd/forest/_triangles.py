@@ -22,7 +22,21 @@ def signed_areas(corners: np.ndarray) -> np.ndarray:
 
 
 def barycentric(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """The weights of the corners (..., 3, 2) that give the points (..., 2)."""
+    """The barycentric coordinates of points in triangles.
+
+    Parameters
+    ----------
+    corners : numpy.ndarray
+        (..., 3, 2): the triangles' corners.
+    points : numpy.ndarray
+        (..., 2): the points. The leading axes broadcast against those of `corners`.
+
+    Returns
+    -------
+    numpy.ndarray
+        (..., 3): weights that add up to 1, and with which the corners add up to the point. One is
+        negative if the point lies outside its triangle.
+    """
     relative = corners - points[..., None, :]
     a, b = np.roll(relative, -1, axis=-2), np.roll(relative, -2, axis=-2)
     parts = a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
@@ -30,14 +44,29 @@ def barycentric(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 
 def bisect(corners: np.ndarray) -> np.ndarray:
-    """The children's corners (2 * cells, 3, 2), in curve order."""
+    """Bisects triangles as a forest does, at the midpoint m of the side from corner 0 to 2.
+
+    Parameters
+    ----------
+    corners : numpy.ndarray
+        (cells, 3, 2): the triangles' corners, as from `Forest.corners`.
+
+    Returns
+    -------
+    numpy.ndarray
+        (2 * cells, 3, 2): each triangle's two children in curve order, which are
+        (corner 0, m, corner 1) and (corner 1, m, corner 2).
+    """
     entry, apex, leave = corners[:, 0], corners[:, 1], corners[:, 2]
     middle = 0.5 * (entry + leave)
     return np.stack([entry, middle, apex, apex, middle, leave], axis=1).reshape(-1, 3, 2)
 
 
 def paths_to(weights: np.ndarray, levels: int) -> np.ndarray:
-    """The left-aligned bisection paths to points with barycentric `weights` (points, 3)."""
+    """The paths, as in `Forest.path`, to the cells at depth `levels` that contain the points.
+
+    `weights` (points, 3) are the points' barycentric coordinates in their roots.
+    """
     entry, apex, leave = weights.T
     paths = np.zeros(len(weights), dtype=np.uint64)
     for level in range(levels):

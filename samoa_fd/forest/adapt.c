@@ -2,6 +2,7 @@
 #include <stdint.h>
 #include <string.h>
 
+/* The arrays of a Forest, whose docstring describes them. A "side" is 3 * cell + k. */
 typedef struct {
     int64_t cells, edges, vertices;
     int32_t *root;
@@ -12,7 +13,8 @@ typedef struct {
     double *points;
 } Leaves;
 
-enum { CUTS, BISECTIONS, REMOVED, MERGES }; /* the counts of a plan */
+/* Indices into `counts`: cut edges, bisected cells, removed vertices and merged pairs of cells. */
+enum { CUTS, BISECTIONS, REMOVED, MERGES };
 
 /* Closure: a cell with any side cut must have side 1 cut. Of an edge's two cells, the one that we
    came from has that already, so the cuts form a chain. */
@@ -34,8 +36,8 @@ void cut_marked(const Leaves *old, const int8_t *marks, uint8_t *cut, int64_t *c
         if (marks[cell] > 0) cut_chain(old, 3 * cell + 1, cut, counts);
 }
 
-/* Takes up the chains that other ranks have followed to these shared edges. */
-void cut_listed(const Leaves *old, const int32_t *edges, int64_t count, uint8_t *cut,
+/* Continues the closure from shared edges that other ranks have cut. */
+void cut_shared_edges(const Leaves *old, const int32_t *edges, int64_t count, uint8_t *cut,
                 int64_t *counts)
 {
     for (int64_t i = 0; i < count; i++) {
@@ -45,25 +47,26 @@ void cut_listed(const Leaves *old, const int32_t *edges, int64_t count, uint8_t 
     }
 }
 
-/* A vertex goes only if it is the newest of every cell around it, and all of them agree. */
-void find_staying(const Leaves *old, const int8_t *marks, const uint8_t *cut, uint8_t *stays)
+/* A vertex is removed only if it is the newest (corner 1) of every cell around it, and each of
+   those is marked to coarsen, is no root, and is not being bisected. */
+void find_kept_vertices(const Leaves *old, const int8_t *marks, const uint8_t *cut, uint8_t *kept)
 {
     const int32_t *edges = old->cell_edges, *corners = old->cell_vertices;
     const uint8_t *level = old->level;
     for (int64_t cell = 0, cells = old->cells; cell < cells; cell++) {
         const int32_t *vertex = corners + 3 * cell;
         int keeps = marks[cell] >= 0 || level[cell] == 0 || cut[edges[3 * cell + 1]];
-        stays[vertex[0]] = stays[vertex[2]] = 1;
-        stays[vertex[keeps]] = 1;
+        kept[vertex[0]] = kept[vertex[2]] = 1;
+        kept[vertex[keeps]] = 1; /* corner 1 if the cell cannot merge, else corner 0 again */
     }
 }
 
-void count_merges(const Leaves *old, const uint8_t *stays, int64_t *counts)
+void count_merges(const Leaves *old, const uint8_t *kept, int64_t *counts)
 {
     const int32_t *corners = old->cell_vertices;
     int64_t removed = 0, merged = 0;
-    for (int64_t vertex = 0; vertex < old->vertices; vertex++) removed += !stays[vertex];
+    for (int64_t vertex = 0; vertex < old->vertices; vertex++) removed += !kept[vertex];
     if (removed)
-        for (int64_t cell = 0; cell < old->cells; cell++) merged += !stays[corners[3 * cell + 1]];
+        for (int64_t cell = 0; cell < old->cells; cell++) merged += !kept[corners[3 * cell + 1]];
     counts[REMOVED] = removed, counts[MERGES] = merged / 2;
 }

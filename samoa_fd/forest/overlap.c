@@ -1,4 +1,4 @@
-/* The common refinement of two lists of leaves: a merge by where each leaf ends on the curve. */
+/* The common refinement of two lists of leaves, merged in the order of their ends on the curve. */
 #include <stdint.h>
 
 /* The old leaves must begin with the one that holds the start of the first new leaf, and reach to

@@ -1,10 +1,11 @@
-/* Carries out a plan of adapt.c.
+/* Writes the arrays of the adapted forest, from the cut edges and kept vertices of adapt.c.
 
    Vertices and edges are numbered in the order of their first use along the curve. A run of cells
    that do not change is the first to use the same ones as before, so it is copied with its numbers
    shifted. Only the cells that change are worked through one by one. */
 
-/* Each points to its new number, which is -1 until its first use. */
+/* A corner and a side of a cell that is being written. `number` points to the new number, which is
+   -1 until its first use. `old` is the old number, or -1 for a new vertex or edge. */
 typedef struct {
     int32_t *number, old;
     double x, y;
@@ -19,20 +20,23 @@ typedef struct {
     Leaves *new;
     const uint8_t *cut;
     int32_t *origin;
-    int32_t *vertex_numbers, *edge_numbers; /* by old number; a cut edge has a place in `cuts` */
-    int32_t *cuts; /* triples: the middle, and the halves at the lesser and the greater vertex */
-    int32_t cut_count, cells, vertices, edges;
-    int32_t old_vertices, old_edges; /* those that the cells so far have used */
+    /* New numbers by old number. For a cut edge it is the index of its triple in `cuts`. */
+    int32_t *vertex_numbers, *edge_numbers;
+    /* New numbers of a cut edge's midpoint, and of its halves at its lower and higher vertex. */
+    int32_t *cuts;
+    int32_t cut_count, cells, vertices, edges; /* written so far */
+    int32_t old_vertices, old_edges;           /* used by the old cells read so far */
 } Writer;
 
-static inline int32_t past_greatest(const int32_t *numbers, int64_t count, int32_t least)
+static inline int32_t one_past_max(const int32_t *numbers, int64_t count, int32_t least)
 {
     int32_t greatest = least - 1;
     for (int64_t i = 0; i < count; i++) greatest = numbers[i] > greatest ? numbers[i] : greatest;
     return greatest + 1;
 }
 
-/* Shifts up to 32 numbers so that `first` becomes `new_first`. Returns a bit for each lower one. */
+/* Shifts up to 32 numbers so that `first` becomes `new_first`. Returns a mask of those below
+   `first`, for which the shift is wrong: earlier cells used them, so the caller looks them up. */
 static inline uint32_t shift_from(const int32_t *numbers, int32_t count, int32_t first,
                                   int32_t new_first, int32_t *restrict shifted)
 {
@@ -44,14 +48,15 @@ static inline uint32_t shift_from(const int32_t *numbers, int32_t count, int32_t
     return below;
 }
 
+/* Copies a run of unchanged cells, with the vertices and edges that it is the first to use. */
 static void copy_cells(Writer *w, int64_t from, int32_t count)
 {
     const Leaves old = *w->old, new = *w->new;
     const int64_t to = w->cells, vertex = w->vertices, edge = w->edges;
     const int64_t old_vertex = w->old_vertices, old_edge = w->old_edges;
     const int32_t *corners = old.cell_vertices + 3 * from, *sides = old.cell_edges + 3 * from;
-    const int32_t vertices = past_greatest(corners, 3 * count, old_vertex) - old_vertex;
-    const int32_t edges = past_greatest(sides, 3 * count, old_edge) - old_edge;
+    const int32_t vertices = one_past_max(corners, 3 * count, old_vertex) - old_vertex;
+    const int32_t edges = one_past_max(sides, 3 * count, old_edge) - old_edge;
     const int32_t shift = 3 * (to - from);
     int32_t *restrict vertex_numbers = w->vertex_numbers, *restrict edge_numbers = w->edge_numbers;
     int32_t *restrict edge_sides = new.edge_sides + 2 * edge;
@@ -63,21 +68,22 @@ static void copy_cells(Writer *w, int64_t from, int32_t count)
     for (int32_t i = 0, *origin = w->origin + to; i < count; i++) origin[i] = (int32_t)from + i;
     for (int32_t i = 0; i < vertices; i++) vertex_numbers[old_vertex + i] = (int32_t)vertex + i;
     for (int32_t i = 0; i < edges; i++) edge_numbers[old_edge + i] = (int32_t)edge + i;
-    for (int64_t i = 0; i < edges; i++) { /* a second cell beyond the run mends its entry later */
+    for (int64_t i = 0; i < edges; i++) { /* a cell after the run corrects its own entry later */
         const int32_t first = old.edge_sides[2 * (old_edge + i)];
         const int32_t second = old.edge_sides[2 * (old_edge + i) + 1];
         edge_sides[2 * i] = first + shift;
         edge_sides[2 * i + 1] = (second < 0 ? first : second) + shift;
     }
     for (int64_t start = 0; start < 3 * count; start += 32) {
-        const int32_t some = 3 * count - start < 32 ? 3 * count - start : 32, side = 3 * to + start;
+        const int32_t batch = 3 * count - start < 32 ? 3 * count - start : 32;
+        const int32_t side = 3 * to + start;
         int32_t *new_corners = new.cell_vertices + side, *new_sides = new.cell_edges + side;
-        uint32_t older = shift_from(corners + start, some, old_vertex, vertex, new_corners);
+        uint32_t older = shift_from(corners + start, batch, old_vertex, vertex, new_corners);
         for (; older; older &= older - 1) {
             const int i = __builtin_ctz(older);
             new_corners[i] = vertex_numbers[corners[start + i]];
         }
-        older = shift_from(sides + start, some, old_edge, edge, new_sides);
+        older = shift_from(sides + start, batch, old_edge, edge, new_sides);
         for (; older; older &= older - 1) {
             const int i = __builtin_ctz(older);
             new.edge_sides[2L * (new_sides[i] = edge_numbers[sides[start + i]]) + 1] = side + i;
@@ -129,11 +135,11 @@ static void write_leaves(Writer *w, int32_t from, const Corner *v, const Side *e
         return;
     }
     if (*e[1].number < 0) *e[1].number = w->cut_count++;
-    int32_t *parts = w->cuts + 3L * *e[1].number, inner = -1, turned = v[0].old > v[2].old;
+    int32_t *parts = w->cuts + 3L * *e[1].number, inner = -1, reversed = v[0].old > v[2].old;
     const Corner middle = {parts, -1, 0.5 * (v[0].x + v[2].x), 0.5 * (v[0].y + v[2].y)};
     const Side between = {&inner, -1, -1};
-    const Side first = {parts + 1 + turned, -1, e[1].root};
-    const Side second = {parts + 2 - turned, -1, e[1].root};
+    const Side first = {parts + 1 + reversed, -1, e[1].root};
+    const Side second = {parts + 2 - reversed, -1, e[1].root};
     write_leaves(w, from, (Corner[]){v[0], middle, v[1]}, (Side[]){between, e[2], first}, path,
                  level + 1);
     write_leaves(w, from, (Corner[]){v[1], middle, v[2]}, (Side[]){second, e[0], between},
@@ -146,9 +152,9 @@ static int64_t change_cell(Writer *w, int64_t cell)
     const Leaves *old = w->old;
     const int32_t *e = old->cell_edges + 3 * cell, merges = !w->cut[e[1]];
     const int64_t k = 3 * cell;
-    w->old_vertices = past_greatest(old->cell_vertices + k, 3 + 3 * merges, w->old_vertices);
-    w->old_edges = past_greatest(e, 3 + 3 * merges, w->old_edges);
-    if (merges) { /* The joined edge goes by its lesser half, on which the pair across it agrees. */
+    w->old_vertices = one_past_max(old->cell_vertices + k, 3 + 3 * merges, w->old_vertices);
+    w->old_edges = one_past_max(e, 3 + 3 * merges, w->old_edges);
+    if (merges) { /* Both pairs at the joined edge identify it by its half with the lower number. */
         const Corner v[] = {old_corner(w, k), old_corner(w, k + 2), old_corner(w, k + 5)};
         const Side sides[] = {old_side(w, e[4]), old_side(w, e[2] < e[3] ? e[2] : e[3]),
                               old_side(w, e[1])};
@@ -161,7 +167,8 @@ static int64_t change_cell(Writer *w, int64_t cell)
     return cell + 1 + merges;
 }
 
-/* Every side has entered itself as its edge's second, so an open edge has its first twice. */
+/* Each side was also written as its edge's second side, so an edge with only one cell on this rank
+   has the same side twice. Lists those edges, and sets their second side to -1. */
 static void find_open_edges(Leaves *new)
 {
     int32_t *open = new->open_edges, *sides = new->edge_sides;
@@ -171,7 +178,7 @@ static void find_open_edges(Leaves *new)
 
 /* `origin` gets the first old cell that each new one overlaps. `numbers` holds -1 for each old
    vertex and edge, and three times for each cut. */
-void rewrite(const Leaves *leaves, const uint8_t *cut, const uint8_t *stays, int32_t *numbers,
+void rewrite(const Leaves *leaves, const uint8_t *cut, const uint8_t *kept, int32_t *numbers,
              Leaves *new, int32_t *origin)
 {
     const Leaves old = *leaves;
@@ -180,7 +187,7 @@ void rewrite(const Leaves *leaves, const uint8_t *cut, const uint8_t *stays, int
     for (int64_t cell = 0; cell < old.cells;) {
         const int64_t start = cell, end = old.cells < start + 1024 ? old.cells : start + 1024;
         while (cell < end && !cut[old.cell_edges[3 * cell + 1]] &&
-               stays[old.cell_vertices[3 * cell + 1]])
+               kept[old.cell_vertices[3 * cell + 1]])
             cell++;
         if (cell > start) copy_cells(&w, start, cell - start); /* while they are in the cache */
         if (cell < end) cell = change_cell(&w, cell);

@@ -1,1 +1,1 @@
-"""`SierpinskiGrid`: between a forest and Firedrake. Private."""
+"""`SierpinskiGrid`, and the conversions between a forest and a Firedrake mesh. Private."""

@@ -9,15 +9,16 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from samoa_fd.forest._forest import Forest
+from samoa_fd.forest._labels import Labels
+from samoa_fd.grid._mesh_labels import CELL_TAGS, EDGE_TAGS, points_of
 
-CELL_TAGS, EDGE_TAGS = "Cell Sets", "Face Sets"
 
+def plex_of(forest: Forest, labels: Labels | None = None) -> tuple[PETSc.DMPlex, np.ndarray]:
+    """The DMPlex of a forest, and each cell's closure as points of that plex.
 
-def plex_of(forest: Forest) -> tuple[PETSc.DMPlex, np.ndarray]:
-    """The plex, and each cell's closure: its vertices by age, the edges opposite, and itself.
-
-    Points are the forest's cells, then its vertices, then its edges. An edge runs from its older
-    end, so the ranks that share it agree on its direction.
+    A row of the closure (cells, 7) has the cell's vertices from the oldest to the newest, the edges
+    opposite them, and the cell. The plex's points are the forest's cells, then its vertices, then
+    its edges. An edge starts at its older vertex, so the ranks that share it orient it alike.
     """
     cells, vertices, edges = forest.num_cells, len(forest.points), len(forest.edge_root)
     by_age = forest.corners_by_age()
@@ -28,34 +29,41 @@ def plex_of(forest: Forest) -> tuple[PETSc.DMPlex, np.ndarray]:
 
     edge_cones = np.empty((edges, 2), PETSc.IntType)
     edge_cones[closure[:, 3:6] - cells - vertices] = closure[:, [[1, 2], [0, 2], [0, 1]]]
-    # A cell's cone runs anticlockwise from its oldest vertex; -1 marks an edge that runs against.
-    rising = (forest.anticlockwise() == ((by_age[:, 1] - by_age[:, 0]) % 3 == 1))[:, None]
-    cell_cones = np.where(rising, closure[:, [5, 3, 4]], closure[:, [4, 3, 5]])
-    turns = np.where(rising, *np.array([[0, 0, -1], [0, -1, -1]], PETSc.IntType))
-    plex = _create(
+    # A cell's cone lists its edges anticlockwise from its oldest vertex. An edge that points the
+    # other way has the orientation -1.
+    age_order_is_anticlockwise = (
+        forest.anticlockwise() == ((by_age[:, 1] - by_age[:, 0]) % 3 == 1)
+    )[:, None]
+    cell_cones = np.where(age_order_is_anticlockwise, closure[:, [5, 3, 4]], closure[:, [4, 3, 5]])
+    orientations = np.where(
+        age_order_is_anticlockwise, *np.array([[0, 0, -1], [0, -1, -1]], PETSc.IntType)
+    )
+    plex = _create_from_dag(
         forest,
         [vertices, edges, cells],
         np.repeat(np.array([3, 0, 2], PETSc.IntType), [cells, vertices, edges]),
         np.concatenate([cell_cones.ravel(), edge_cones.ravel()]),
-        np.concatenate([turns.ravel(), np.zeros(2 * edges, turns.dtype)]),
+        np.concatenate([orientations.ravel(), np.zeros(2 * edges, orientations.dtype)]),
     )
-    _label_shapes(plex, [cells, vertices, edges])
+    _label_cell_types(plex, [cells, vertices, edges])
     if forest.team.size > 1:
-        _join(plex, forest)
+        _set_point_sf(plex, forest)
     for tag in forest.roots.cell_tags:
         set_tag(plex, CELL_TAGS, tag, forest.tagged_cells(tag))
     for tag in forest.roots.edge_tags:
         set_tag(plex, EDGE_TAGS, tag, forest.tagged_edges(tag) + cells + vertices)
+    for (name, value), stratum in (labels or {}).items():
+        set_tag(plex, name, value, points_of(forest, stratum))
     return plex, closure
 
 
-def _create(forest: Forest, *graph: np.ndarray | list[int]) -> PETSc.DMPlex:
+def _create_from_dag(forest: Forest, *graph: np.ndarray | list[int]) -> PETSc.DMPlex:
     """Calls DMPlexCreateFromDAG, which petsc4py lacks. Its own constructors read rank 0 only."""
     plex = PETSc.DMPlex().create(comm=forest.team.user_comm)
     plex.setDimension(2)
     arrays = [np.ascontiguousarray(each, PETSc.IntType) for each in graph]
     points = forest.points
-    if forest.roots.cut_open is not None:  # a vertex on a seam takes one of its places
+    if forest.roots.cut_open is not None:  # periodic: the plex gets one of a vertex's positions
         points = np.empty_like(points)
         points[forest.cell_vertices] = forest.corners()
     arrays.append(np.ascontiguousarray(points, PETSc.ScalarType))
@@ -69,20 +77,25 @@ def _create(forest: Forest, *graph: np.ndarray | list[int]) -> PETSc.DMPlex:
     return plex
 
 
-def _label_shapes(plex: PETSc.DMPlex, counts: list[int]) -> None:
-    """As ranges. PETSc's own label has lists, which it searches for each point's shape."""
+def _label_cell_types(plex: PETSc.DMPlex, counts: list[int]) -> None:
+    """Labels the cell types by strided index sets.
+
+    PETSc's own label holds general index sets, which it would search for the type of each point.
+    """
     if not plex.hasLabel("celltype"):
         plex.createLabel("celltype")
-    shapes, first = PETSc.DM.PolytopeType, 0
-    for shape, count in zip((shapes.TRIANGLE, shapes.POINT, shapes.SEGMENT), counts, strict=True):
+    cell_types, first = PETSc.DM.PolytopeType, 0
+    for shape, count in zip(
+        (cell_types.TRIANGLE, cell_types.POINT, cell_types.SEGMENT), counts, strict=True
+    ):
         if count:
             stratum = PETSc.IS().createStride(count, first, 1, comm=PETSc.COMM_SELF)
             plex.getLabel("celltype").setStratumIS(shape, stratum)
         first += count
 
 
-def _join(plex: PETSc.DMPlex, forest: Forest) -> None:
-    """Gives each shared vertex and edge to the lowest rank that has it."""
+def _set_point_sf(plex: PETSc.DMPlex, forest: Forest) -> None:
+    """Sets the point star forest: a shared vertex or edge belongs to the lowest rank with it."""
     rows = []
     for depth, shared in enumerate((forest.shared_vertices, forest.shared_edges)):
         points = shared.numbers + forest.num_cells + depth * len(forest.points)
@@ -90,10 +103,10 @@ def _join(plex: PETSc.DMPlex, forest: Forest) -> None:
         links = links[np.unique(points, return_index=True)[1]]
         rows.append(links[links[:, 1] < forest.team.rank])
     leaves = np.vstack(rows).astype(PETSc.IntType)
-    stars = plex.getPointSF()
-    stars.setGraph(plex.getChart()[1], leaves[:, 0].copy(), leaves[:, 1:].ravel())
-    plex.setPointSF(stars)
-    plex.getCoordinateDM().setPointSF(stars)
+    star_forest = plex.getPointSF()
+    star_forest.setGraph(plex.getChart()[1], leaves[:, 0].copy(), leaves[:, 1:].ravel())
+    plex.setPointSF(star_forest)
+    plex.getCoordinateDM().setPointSF(star_forest)
 
 
 def set_tag(plex: PETSc.DMPlex, name: str, tag: int, points: np.ndarray) -> None:
@@ -104,15 +117,15 @@ def set_tag(plex: PETSc.DMPlex, name: str, tag: int, points: np.ndarray) -> None
 
 
 def global_numbers(plex: PETSc.DMPlex, first: int) -> np.ndarray:
-    """A number for each point, on which all ranks agree. This rank's own begin at `first`."""
+    """A number for each point, on which all ranks agree. Owned points count up from `first`."""
     numbers = first + np.arange(plex.getChart()[1], dtype=np.int64)
     if plex.comm.size > 1:
         broadcast(plex.getPointSF(), numbers.copy(), numbers)
     return numbers
 
 
-def broadcast(stars: PETSc.SF, roots: np.ndarray, leaves: np.ndarray) -> np.ndarray:
+def broadcast(star_forest: PETSc.SF, roots: np.ndarray, leaves: np.ndarray) -> np.ndarray:
     """Copies 64-bit integers from the roots of a star forest to its leaves."""
-    stars.bcastBegin(MPI.INT64_T, roots, leaves, MPI.REPLACE)
-    stars.bcastEnd(MPI.INT64_T, roots, leaves, MPI.REPLACE)
+    star_forest.bcastBegin(MPI.INT64_T, roots, leaves, MPI.REPLACE)
+    star_forest.bcastEnd(MPI.INT64_T, roots, leaves, MPI.REPLACE)
     return leaves

@@ -1,4 +1,4 @@
-"""Roots from a mesh file, with Firedrake's and PETSc's failures put into plain words."""
+"""Reads a grid's roots from a mesh file, and explains the errors of Firedrake's readers."""
 
 from __future__ import annotations
 
@@ -11,9 +11,9 @@ from firedrake.petsc import PETSc
 from samoa_fd._errors import InputError
 from samoa_fd.forest._forest import Forest
 from samoa_fd.forest._roots import Roots
-from samoa_fd.forest._team import team_of
 from samoa_fd.grid._plex import roots_of
 from samoa_fd.grid._sierpinski import SierpinskiGrid
+from samoa_fd.parallel._team import team_of
 
 
 def read_grid(path: Path) -> SierpinskiGrid:
@@ -26,19 +26,22 @@ def read_grid(path: Path) -> SierpinskiGrid:
 
 def _read_roots(path: Path) -> Roots:
     if not path.is_file():
-        raise InputError(f"there is no file {path}")
+        raise InputError(f"there is no file {path}; give the path of a mesh, such as a Gmsh file")
     try:
         with tempfile.TemporaryDirectory() as scratch:
-            plain = _plain(path, Path(scratch) / "mesh.msh")
-            return roots_of(fd.Mesh(str(plain), comm=fd.COMM_SELF))
+            readable = _readable_path(path, Path(scratch) / "mesh.msh")
+            return roots_of(fd.Mesh(str(readable), comm=fd.COMM_SELF))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except Exception as error:  # the readers raise anything from AssertionError to PETSc.Error
-        raise InputError(f"{path}: {_cause(error)}") from error
+        raise InputError(f"{path}: {_explain(error)}") from error
 
 
-def _plain(path: Path, copy: Path) -> Path:
-    """The file, or if it is Gmsh's with a suffix or encoding that PETSc refuses, a plain copy."""
+def _readable_path(path: Path, copy: Path) -> Path:
+    """A path that PETSc can read: for a Gmsh file `copy`, made a link or a copy in UTF-8.
+
+    PETSc refuses Gmsh files with another suffix than .msh, a byte order mark or UTF-16.
+    """
     with path.open("rb") as file:
         head = file.read(64)
     for encoding in ("utf-8-sig", "utf-16"):
@@ -51,7 +54,7 @@ def _plain(path: Path, copy: Path) -> Path:
     return path
 
 
-def _cause(error: Exception) -> str:
+def _explain(error: Exception) -> str:
     lines = str(error).strip().splitlines() or [type(error).__name__]
     if "rogue vertices" in lines[0]:
         return "the mesh has stray points or lines that belong to no triangle; remove them"

@@ -17,17 +17,20 @@ from pyop2 import INC
 
 from samoa_fd._errors import InputError
 from samoa_fd.forest._forest import Forest
+from samoa_fd.forest._labels import Labels
 from samoa_fd.forest._roots import Roots, make_roots
 from samoa_fd.forest._seams import NO_SEAMS, cut_open
-from samoa_fd.forest._team import Team, team_of
 from samoa_fd.forest._triangles import side_vertices
-from samoa_fd.grid._dag import CELL_TAGS, EDGE_TAGS, global_numbers
+from samoa_fd.grid._dag import global_numbers
+from samoa_fd.grid._mesh_labels import CELL_TAGS, EDGE_TAGS, PlexLabels
 from samoa_fd.grid._topology import topology_of
+from samoa_fd.parallel._team import Team, team_of
 
 # Old meshes sit in reference cycles, and PETSc frees their parts only when asked. Asking takes
-# a full garbage collection, which is too slow to do for every small mesh.
+# a full garbage collection, which is too slow to do for every small mesh. So each new mesh adds
+# to its team's garbage, and the cleanup runs when that reaches 1.
 _MESHES_PER_CLEANUP, _CELLS_PER_CLEANUP = 10, 500_000  # the cells are those on a rank
-_backlog: weakref.WeakKeyDictionary[Team, float] = weakref.WeakKeyDictionary()
+_garbage_by_team: weakref.WeakKeyDictionary[Team, float] = weakref.WeakKeyDictionary()
 
 
 def roots_of(mesh: fd.MeshGeometry) -> Roots:
@@ -37,20 +40,16 @@ def roots_of(mesh: fd.MeshGeometry) -> Roots:
     # A closure lists a cell's vertices, then the edges opposite them, then the cell.
     closure = mesh.cell_closure[own]
     entities = global_numbers(plex, team.rank << 40)[closure[:, :6]]
-    coordinates = mesh.coordinates
-    is_broken = coordinates.function_space().finat_element.is_dg()
-    if is_broken and coordinates.ufl_element().variant() != "equispaced":
-        coordinates = fd.Function(_at_corners(mesh)).interpolate(coordinates)
-    corners = coordinates.dat.data_ro_with_halos.real[_nodes(coordinates)[own]]
-    shares = team.comm.allgather(
+    corners, is_broken = cell_corners(mesh), mesh.coordinates.function_space().finat_element.is_dg()
+    from_ranks = team.comm.allgather(
         (
             entities,
             corners,
-            _tags(plex, CELL_TAGS, closure[:, 6]),
-            _tags(plex, EDGE_TAGS, closure[:, 3:6]),
+            _indices_by_tag(plex, CELL_TAGS, closure[:, 6]),
+            _indices_by_tag(plex, EDGE_TAGS, closure[:, 3:6]),
         )
     )
-    entities, corners = (np.concatenate([share[k] for share in shares]) for k in (0, 1))
+    entities, corners = (np.concatenate([from_rank[k] for from_rank in from_ranks]) for k in (0, 1))
     if is_broken and np.isfinite(corners).all():
         points, triangles, seams = cut_open(corners, entities[:, :3], entities[:, 3:])
     else:
@@ -59,8 +58,8 @@ def roots_of(mesh: fd.MeshGeometry) -> Roots:
         points[triangles] = corners
     tagged: list[dict[int, np.ndarray]] = [{}, {}]
     for kind, per_cell in enumerate((1, 3)):
-        starts = np.cumsum([0] + [per_cell * len(share[0]) for share in shares[:-1]])
-        parts = [share[2 + kind] for share in shares]
+        starts = np.cumsum([0] + [per_cell * len(from_rank[0]) for from_rank in from_ranks[:-1]])
+        parts = [from_rank[2 + kind] for from_rank in from_ranks]
         for tag in sorted(set().union(*parts)):
             found = [part[tag] + at for part, at in zip(parts, starts, strict=True) if tag in part]
             tagged[kind][tag] = np.concatenate(found)
@@ -69,27 +68,52 @@ def roots_of(mesh: fd.MeshGeometry) -> Roots:
     return make_roots(points, triangles, tagged[0], edge_tags, seams=seams)
 
 
-def _at_corners(mesh: Any) -> Any:
-    """The space of a periodic mesh's coordinates."""
+def cell_corners(mesh: fd.MeshGeometry) -> np.ndarray:
+    """The corners (cells, 3, 2) of this rank's cells, in the order of their closures."""
+    coordinates = mesh.coordinates
+    is_broken = coordinates.function_space().finat_element.is_dg()
+    if is_broken and coordinates.ufl_element().variant() != "equispaced":
+        coordinates = fd.Function(_dg_coordinate_space(mesh)).interpolate(coordinates)
+    return cell_coefficients(coordinates)
+
+
+def cell_coefficients(function: fd.Function) -> np.ndarray:
+    """A Function's coefficients (cells, nodes, ...) on this rank's cells, in the mesh's order."""
+    own = function.function_space().mesh().cell_set.size
+    return function.dat.data_ro_with_halos.real[_cell_nodes(function)[:own]]
+
+
+def _dg_coordinate_space(mesh: Any) -> Any:
+    """DG1 with its nodes at the corners, which is the space of a periodic mesh's coordinates."""
     return fd.VectorFunctionSpace(mesh, "DG", 1, dim=2, variant="equispaced")
 
 
 def _check_mesh(mesh: Any) -> None:
     if not isinstance(mesh, fd.MeshGeometry):
-        raise TypeError(f"the roots must be a Firedrake mesh, not {type(mesh).__name__}")
+        raise TypeError(
+            f"the roots must be a Firedrake mesh, not {type(mesh).__name__}; "
+            "to read a file, give firedrake.Mesh(path)"
+        )
     if mesh.topological_dimension != 2:
-        raise InputError(f"the mesh is {mesh.topological_dimension}-D; it must be 2-D triangles")
+        raise InputError(
+            f"the mesh is {mesh.topological_dimension}-D; give a 2-D mesh of triangles"
+        )
     if mesh.ufl_cell().cellname != "triangle" or len(mesh.topology.dm_cell_types) > 1:
-        raise InputError("the mesh has quadrilaterals; mesh with triangles only")
+        raise InputError("the mesh has quadrilaterals; give a mesh that has only triangles")
     if mesh.geometric_dimension != 2:
-        raise InputError("the mesh is a surface in 3-D; it must lie in the x-y plane")
+        raise InputError(
+            "the mesh is a surface in 3-D; give a mesh in the x-y plane, with two coordinates"
+        )
     space = mesh.coordinates.function_space()
-    if space.ufl_element().embedded_superdegree > 1:
-        raise InputError("the mesh has curved cells; give it coordinates of degree 1")
+    if (degree := space.ufl_element().embedded_superdegree) > 1:
+        raise InputError(
+            f"the mesh has curved cells, with coordinates of degree {degree}; "
+            "give it coordinates of degree 1"
+        )
 
 
-def _tags(plex: PETSc.DMPlex, name: str, points: np.ndarray) -> dict[int, np.ndarray]:
-    """For each tag, the flat places of the `points` that carry it."""
+def _indices_by_tag(plex: PETSc.DMPlex, name: str, points: np.ndarray) -> dict[int, np.ndarray]:
+    """For each tag of the label `name`, the indices into `points.ravel()` that carry it."""
     tags = plex.getLabelIdIS(name).indices.tolist() if plex.hasLabel(name) else []
     return {
         tag: np.flatnonzero(
@@ -102,11 +126,12 @@ def _tags(plex: PETSc.DMPlex, name: str, points: np.ndarray) -> dict[int, np.nda
     }
 
 
-def mesh_of(forest: Forest) -> fd.MeshGeometry:
-    """A Firedrake mesh with the forest's cells, partition and tags."""
+def mesh_of(forest: Forest, labels: Labels, overlap: tuple[Any, int]) -> fd.MeshGeometry:
+    """A Firedrake mesh with the forest's cells, partition and tags, and with further labels."""
     _free_old_meshes(forest)
-    topology, rows = topology_of(forest)
+    topology, rows = topology_of(forest, labels, overlap)
     topology._samoa_numbering = numbering = Numbering(forest, rows)
+    topology._samoa_labels = PlexLabels(topology.topology_dm, topology.cell_closure, rows, labels)
     mesh = fd.MeshGeometry(_coordinates(topology, numbering))
     mesh.name, mesh._tolerance = fd.mesh.DEFAULT_MESH_NAME, 0.5  # as `Mesh` sets them
     return mesh
@@ -117,7 +142,7 @@ def _coordinates(topology: Any, numbering: Numbering) -> Any:
     if forest.roots.cut_open is None:
         element = fd.VectorElement("Lagrange", fd.triangle, 1, dim=2)
         return fd.mesh.coordinates_from_topology(topology, element)
-    space = _at_corners(topology)
+    space = _dg_coordinate_space(topology)
     coordinates = fd.CoordinatelessFunction(space, name=f"{topology.name}_coordinates")
     corners = np.take_along_axis(forest.corners(), forest.corners_by_age()[..., None], axis=1)
     numbering.set_coefficients(coordinates, corners)
@@ -132,75 +157,80 @@ def _coordinates(topology: Any, numbering: Numbering) -> Any:
 
 
 def _free_old_meshes(forest: Forest) -> None:
-    """It is collective, so each team keeps its own count."""
-    team, backlog = forest.team, _backlog.get(forest.team, 0.0)
-    if backlog >= 1:
+    """Runs PETSc's cleanup when it is due. That is collective, so each team has its own count."""
+    team, garbage = forest.team, _garbage_by_team.get(forest.team, 0.0)
+    if garbage >= 1:
         garbage_cleanup(team.user_comm)
-        backlog = 0.0
+        garbage = 0.0
     cells = forest.offsets[-1] / team.size
-    _backlog[team] = backlog + 1 / _MESHES_PER_CLEANUP + cells / _CELLS_PER_CLEANUP
+    _garbage_by_team[team] = garbage + 1 / _MESHES_PER_CLEANUP + cells / _CELLS_PER_CLEANUP
 
 
-def end_together(team: Team) -> None:
-    """Makes sure that the team's ranks can exit. The first call is collective."""
+def ensure_clean_exit(team: Team) -> None:
+    """Prevents a deadlock in PetscFinalize on several ranks. The first call is collective."""
     if team.size > 1 and team.user_comm == fd.COMM_WORLD:
-        _keep_world()
+        _keep_petsc_communicator()
 
 
 @cache
-def _keep_world() -> None:
-    """Keeps PETSc's own communicator, and its list of garbage, alive on all ranks to the end.
+def _keep_petsc_communicator() -> None:
+    """Keeps PETSc's inner communicator, and its list of garbage, alive on all ranks until exit.
 
-    PetscFinalize cleans up collectively, but only on ranks that still have that list. It goes with
-    the last object, and which objects outlive Python differs by rank, so the others would hang.
+    PetscFinalize cleans up collectively, but only on ranks that still have that list. The list is
+    freed with the communicator's last object, and which objects outlive Python differs by rank.
+    Ranks that still had the list would wait for the others for ever, so one Vec is leaked here.
     """
     PETSc.Vec().create(comm=fd.COMM_WORLD).incRef()
     PETSc.garbage_cleanup(fd.COMM_WORLD)
 
 
 def numbering_on(mesh: fd.MeshGeometry) -> Numbering | None:
-    """None unless `mesh_of` built the mesh."""
+    """The `Numbering` of a grid's mesh, or None for any mesh that `mesh_of` did not build."""
     return getattr(mesh.topology, "_samoa_numbering", None)
 
 
 def cell_centres(mesh: fd.MeshGeometry) -> np.ndarray:
-    """Of this rank's cells in any mesh, with bits that do not depend on the order of corners."""
+    """The centroids of this rank's cells in any mesh, summed in sorted order.
+
+    Their rounding then does not depend on the order of the corners, which the partition changes.
+    """
     coordinates = mesh.coordinates
-    nodes = coordinates.dat.data_ro_with_halos.real[_nodes(coordinates)[: mesh.cell_set.size]]
-    return np.sort(nodes, axis=1).mean(axis=1)
+    nodes = coordinates.dat.data_ro_with_halos.real[_cell_nodes(coordinates)[: mesh.cell_set.size]]
+    return np.sort(nodes, axis=1).mean(axis=1).reshape(len(nodes), mesh.geometric_dimension)
 
 
-def _nodes(function: fd.Function | fd.Cofunction) -> np.ndarray:
+def _cell_nodes(function: fd.Function | fd.Cofunction) -> np.ndarray:
     return function.function_space().cell_node_map().values
 
 
 class Numbering:
-    """Moves values between a forest's arrays and the functions on its mesh. All is collective.
+    """Copies values between a forest's arrays and the Functions on its mesh.
 
-    Values come as (cells, nodes of a cell, ...), for this rank's cells in curve order. In `read`
-    and `write`, three nodes follow the cell's corners, or for a trace space the sides opposite.
+    Arrays have the shape (cells, nodes of a cell, ...), for this rank's cells in curve order. In
+    `read` and `write`, three nodes stand for the cell's corners, or in a trace space for the sides
+    opposite them. The methods are collective, except for `values_in` and `at_corners`.
     """
 
     def __init__(self, forest: Forest, rows: np.ndarray) -> None:
         self.forest, self._rows = forest, rows
 
     def write(self, function: fd.Function, values: np.ndarray) -> fd.Function:
-        """Sets a DG0, DG1 or trace function from values (cells, 1 or 3, ...).
+        """Sets a DG0, DG1 or trace Function from values (cells, 1 or 3, ...), and returns it.
 
         For DG1 they are the values at the corners.
         """
         if weights := _corner_weights(function):
             mean = values.mean(axis=1, keepdims=True)
             values = mean + (weights[0] - weights[1]) * (values - mean)
-        _assign(function, self._by_corner(function), values)
+        _assign(function, self._nodes_by_corner(function), values)
         return function
 
     def read(self, function: fd.Function | fd.Cofunction) -> np.ndarray:
-        """A DG0 function's values, or a DG0 or DG1 cofunction's moments (cells, 1 or 3, ...).
+        """A DG0 Function's values, or a DG0 or DG1 Cofunction's moments (cells, 1 or 3, ...).
 
-        For DG1 they are the moments against the corners' barycentric weights.
+        For DG1 they are the moments against the barycentric coordinates of the three corners.
         """
-        values = function.dat.data_ro.real[self._by_corner(function)]
+        values = function.dat.data_ro.real[self._nodes_by_corner(function)]
         if weights := _corner_weights(function):
             total = values.sum(axis=1, keepdims=True)
             return weights[1] * total + (weights[0] - weights[1]) * values
@@ -210,14 +240,15 @@ class Numbering:
         """Each cell's coefficients of any element that is not mixed, in the element's order."""
         if _is_real(function):
             return np.tile(function.dat.data_ro, (len(self._rows), 1))
-        return function.dat.data_ro_with_halos[_nodes(function)[self._rows]]
+        return function.dat.data_ro_with_halos[_cell_nodes(function)[self._rows]]
 
     def values_in(
         self, space: Any, coefficients: np.ndarray, cells: np.ndarray | slice, weights: np.ndarray
     ) -> np.ndarray:
-        """A scalar's values at a point in each of the `cells`, from its barycentric `weights`.
+        """A scalar field's values at one point in each of the `cells`. It is not collective.
 
-        One rank may ask alone.
+        The field has these `coefficients` in `space`, and `weights` (points, 3) are the points'
+        barycentric coordinates.
         """
         points = np.take_along_axis(weights, self.forest.corners_by_age(cells), axis=1)[:, 1:]
         if not len(points):
@@ -226,33 +257,38 @@ class Numbering:
         return np.einsum("nc,cn->c", table, coefficients[cells])
 
     def at_corners(self, space: Any, coefficients: np.ndarray) -> np.ndarray:
-        """The same at each cell's corners, as (cells, 3)."""
+        """The values (cells, 3) at the corners of a scalar field with these `coefficients`."""
         weights = (np.tile(corner, (len(coefficients), 1)) for corner in np.eye(3))
         return np.transpose([self.values_in(space, coefficients, slice(None), w) for w in weights])
 
     def set_coefficients(self, function: fd.Function | fd.Cofunction, values: np.ndarray) -> None:
+        """Sets a Function from each cell's coefficients, in the layout of `coefficients`."""
         if _is_real(function):
             firsts = self.forest.team.comm.allgather(values[:1])
             function.dat.data_wo[...] = np.concatenate(firsts)[0]
         else:
-            _assign(function, _nodes(function)[self._rows], values)
+            _assign(function, _cell_nodes(function)[self._rows], values)
 
     def set_sums(self, cofunction: fd.Cofunction, values: np.ndarray) -> None:
-        """Sets each coefficient to the sum of what the cells around it give, on all ranks."""
+        """Assembles a Cofunction: each node gets the sum of its cells' `values`, over all ranks."""
         dat = cofunction.dat
         sums = dat.data_wo_with_halos
         sums[...] = 0
-        np.add.at(sums, _nodes(cofunction)[self._rows], values)
+        np.add.at(sums, _cell_nodes(cofunction)[self._rows], values)
         dat.local_to_global_begin(INC)
         dat.local_to_global_end(INC)
 
     @cached_property
-    def _columns(self) -> np.ndarray:
+    def _node_of_corner(self) -> np.ndarray:
         return self.forest.corners_by_age().argsort(axis=1)
 
-    def _by_corner(self, function: fd.Function | fd.Cofunction) -> np.ndarray:
-        nodes = _nodes(function)[self._rows]
-        return nodes if nodes.shape[1] == 1 else np.take_along_axis(nodes, self._columns, axis=1)
+    def _nodes_by_corner(self, function: fd.Function | fd.Cofunction) -> np.ndarray:
+        nodes = _cell_nodes(function)[self._rows]
+        return (
+            nodes
+            if nodes.shape[1] == 1
+            else np.take_along_axis(nodes, self._node_of_corner, axis=1)
+        )
 
 
 def _assign(function: fd.Function | fd.Cofunction, nodes: np.ndarray, values: np.ndarray) -> None:
@@ -265,7 +301,10 @@ def _is_real(function: fd.Function | fd.Cofunction) -> bool:
 
 
 def _corner_weights(function: fd.Function | fd.Cofunction) -> tuple[float, float] | None:
-    """For DG1, whose nodes lie inside the cell: a node's weights of its own and another corner."""
+    """For DG1, a node's barycentric coordinates for its own corner and for each other corner.
+
+    Firedrake's default DG1 nodes lie inside the cell, not at the corners. Other degrees give None.
+    """
     if function.ufl_element().embedded_superdegree != 1:
         return None
     element = function.function_space().finat_element

@@ -1,4 +1,4 @@
-"""What a bisection does to an element's coefficients: matrices on the reference triangle."""
+"""Prolongation and restriction matrices for one bisection, on the reference triangle."""
 
 from __future__ import annotations
 
@@ -13,37 +13,45 @@ from finat.element_factory import create_element
 
 from samoa_fd._errors import InputError
 from samoa_fd.forest._overlap import KINDS
+from samoa_fd.grid._elements import component_of, unbroken_of
 
-# Each of these spaces holds, on a refined grid, all that it held before.
+# These spaces are nested: the space on a grid is a subspace of that on any refinement of it.
 _NESTED_FAMILIES = (
     "Lagrange",
     "Discontinuous Lagrange",
+    "Bernstein",
     "Raviart-Thomas",
     "Discontinuous Raviart-Thomas",
     "Brezzi-Douglas-Marini",
     "Nedelec 1st kind H(curl)",
     "Nedelec 2nd kind H(curl)",
 )
-_TRIANGLE = FIAT.ufc_simplex(2)
-_CORNERS = np.array(_TRIANGLE.get_vertices())
-_ON_EDGE = 1e-12  # in barycentric weight
+TRIANGLE = FIAT.ufc_simplex(2)
+CORNERS = np.array(TRIANGLE.get_vertices())
+_ON_EDGE = 1e-12  # a point is on the edge between two children to this barycentric tolerance
+
+
+def has_basis(element: Any) -> bool:
+    """Whether `basis_of` takes a UFL element. If so, its spaces are nested under refinement."""
+    unbroken = unbroken_of(component_of(element))
+    if type(unbroken).__name__ != "FiniteElement":
+        return False
+    family = unbroken.family()
+    is_linear = family == "Kong-Mulder-Veldhuizen" and unbroken.degree() == 1  # has no bubbles
+    nested = family in _NESTED_FAMILIES or is_linear
+    return nested and not create_element(unbroken).complex.is_macrocell()
 
 
 def basis_of(element: Any) -> Basis:
-    """Of one component of a UFL element that is not mixed. An InputError names any other."""
-    component = element
-    while type(component).__name__ in ("VectorElement", "TensorElement"):
-        component = component.sub_elements[0]
-    whole = component
-    if type(component).__name__ == "BrokenElement":
-        whole = component.sub_elements[0] if component.sub_elements else component._element
-    nested = type(whole).__name__ == "FiniteElement" and whole.family() in _NESTED_FAMILIES
-    if not nested or create_element(whole).complex.is_macrocell():
+    """The `Basis` of one component of a UFL element that is not mixed."""
+    if not has_basis(element):
         raise InputError(
-            f"the {element.family()} element {element} cannot be migrated; Lagrange, DG, "
-            "Raviart-Thomas, BDM, Nédélec and Real elements can, so interpolate into one of those"
+            f"the {element.family()} element {element} cannot be migrated without a mesh; "
+            "Lagrange, DG and Bernstein elements can, so use one of those, or call migrate"
         )
-    return _basis(whole, whole is not component)
+    component = component_of(element)
+    unbroken = unbroken_of(component)
+    return _basis(unbroken, unbroken is not component)
 
 
 @cache
@@ -52,15 +60,19 @@ def _basis(element: Any, broken: bool) -> Basis:
 
 
 class Basis:
-    """Matrices come as (kind of bisection, to, from), for cells with their corners by age."""
+    """An element's reference basis, and the matrices that transfer its coefficients.
+
+    A transfer's matrices have the shape (6, target nodes, source nodes), with one for each kind of
+    bisection in `KINDS`. Cells have their corners ordered from the oldest to the newest.
+    """
 
     def __init__(self, element: Any, mapping: str, broken: bool) -> None:
         self._element, self._mapping = element.fiat_equivalent, mapping
-        self.degree: int = self._element.degree()  # the highest in the space
+        self.degree: int = self._element.degree()  # of the highest polynomial in the space
         self.is_lagrange = mapping == "identity"
         self.is_hdiv = mapping == "contravariant Piola"
         self.is_broken: bool = broken or element.is_dg()
-        rule = FIAT.create_quadrature(_TRIANGLE, 2 * self.degree)
+        rule = FIAT.create_quadrature(TRIANGLE, 2 * self.degree)
         self._points, self._weights = np.asarray(rule.get_points()), rule.get_weights()
 
     def values(self, points: np.ndarray) -> np.ndarray:
@@ -68,35 +80,35 @@ class Basis:
         return self._tabulated(points, (0, 0))
 
     @cached_property
-    def to_child(self) -> np.ndarray:
-        """A child's coefficients from its parent's. The function stays the same."""
+    def prolongation(self) -> np.ndarray:
+        """From a parent's coefficients to its child's, which represent the same function."""
         own = _rows(self.values(self._points))
         parents = [
             _rows(self._pull_back(kind) @ self.values(_in_parent(kind, self._points)))
             for kind in KINDS
         ]
-        return _tidied(np.linalg.pinv(own) @ np.array(parents))
+        return snapped(np.linalg.pinv(own) @ np.array(parents))
 
     @cached_property
     def projection(self) -> np.ndarray:
-        """For Lagrange elements, a child's share of the L² projection onto its parent."""
+        """For Lagrange elements, a child's contribution to the L² projection onto its parent."""
         values = self.values(self._points)[:, 0]
         mass = values.T @ (self._weights[:, None] * values)
-        return _tidied(np.linalg.solve(mass, self.to_child.transpose(0, 2, 1) @ mass / 2))
+        return snapped(np.linalg.solve(mass, self.prolongation.transpose(0, 2, 1) @ mass / 2))
 
     @cached_property
     def restriction(self) -> np.ndarray:
-        """For H(div) and H(curl), a child's share of its parent's commuting interpolant.
+        """For H(div) and H(curl), a child's contribution to its parent's commuting interpolant.
 
-        The parent first fits its children's traces on its edges, then with the freedom that is
-        left their divergence or curl, and last their values.
+        It solves three least-squares problems in turn, each in the null space of those before: for
+        the children's traces on the parent's edges, their divergence or curl, and their values.
         """
-        size, shares = self._element.space_dimension(), []
+        size, contributions = self._element.space_dimension(), []
         for pair in ((0, 1), (2, 3), (4, 5)):
-            to_children = np.vstack([self.to_child[kind] for kind in pair])
+            to_children = np.vstack([self.prolongation[kind] for kind in pair])
             fit, free = np.zeros((size, 2 * size)), np.eye(size)
-            for measures in zip(*(self._measures(KINDS[kind]) for kind in pair), strict=True):
-                children = scipy.linalg.block_diag(*measures)
+            for norms in zip(*(self._norm_matrices(KINDS[kind]) for kind in pair), strict=True):
+                children = scipy.linalg.block_diag(*norms)
                 parent = children @ to_children
                 if free.size:
                     left, scales, right = np.linalg.svd(parent @ free)
@@ -104,12 +116,12 @@ class Basis:
                     inverse = right[:rank].T @ (left[:, :rank] / scales[:rank]).T
                     fit += free @ inverse @ (children - parent @ fit)
                     free = free @ right[rank:].T
-            shares += np.hsplit(fit, 2)
-        return _tidied(np.array(shares))
+            contributions += np.hsplit(fit, 2)
+        return snapped(np.array(contributions))
 
     @cached_property
     def nodes(self) -> tuple[np.ndarray, np.ndarray]:
-        """For Lagrange elements: points, and the matrix from values there to coefficients."""
+        """For Lagrange elements: the nodal points, and the matrix from values there to nodes."""
         functionals = [node.get_point_dict() for node in self._element.dual_basis()]
         points = list(dict.fromkeys(point for each in functionals for point in each))
         weights = [[sum(w for w, _ in each.get(p, ())) for p in points] for each in functionals]
@@ -118,25 +130,31 @@ class Basis:
     @cached_property
     def mean(self) -> np.ndarray:
         """For Lagrange elements, the row that gives the mean over the cell."""
-        return _tidied(2 * self._weights @ self.values(self._points)[:, 0])
+        return snapped(2 * self._weights @ self.values(self._points)[:, 0])
 
     @cached_property
-    def to_samples(self) -> np.ndarray:
-        """For Lagrange elements: to values on an even lattice, the corners for degree 1."""
-        return _tidied(self.values(self._lattice[:, 1:] / max(self.degree, 1))[:, 0])
+    def to_lattice_values(self) -> np.ndarray:
+        """For Lagrange elements, the matrix from coefficients to values on an equispaced lattice.
+
+        For degree 1 the lattice is the three corners.
+        """
+        return snapped(self.values(self._lattice[:, 1:] / max(self.degree, 1))[:, 0])
 
     @cached_property
-    def to_hull(self) -> np.ndarray:
-        """For Lagrange elements: to Bernstein coefficients, between which all values lie."""
+    def to_bernstein(self) -> np.ndarray:
+        """For Lagrange elements, the matrix from coefficients to Bernstein coefficients.
+
+        The least and the greatest of those bound the polynomial on the whole cell.
+        """
         powers = self._lattice
         counts = [math.factorial(self.degree) / math.prod(map(math.factorial, p)) for p in powers]
         bernstein = counts * np.prod((powers[:, None] / max(self.degree, 1)) ** powers, axis=2)
-        return _tidied(np.linalg.solve(bernstein, self.to_samples))
+        return snapped(np.linalg.solve(bernstein, self.to_lattice_values))
 
     @cached_property
     def one(self) -> np.ndarray:
         """For Lagrange elements, the coefficients of the constant 1."""
-        return _tidied(self.nodes[1].sum(axis=1))
+        return snapped(self.nodes[1].sum(axis=1))
 
     @cached_property
     def _lattice(self) -> np.ndarray:
@@ -149,22 +167,26 @@ class Basis:
 
     def _pull_back(self, kind: tuple[int, int]) -> np.ndarray:
         """From a parent's reference values to its child's: the Piola map between the two."""
-        corners = _child_corners(kind)
+        corners = child_corners(kind)
         jacobian = (corners[1:] - corners[0]).T
         if self.is_lagrange:
             return np.eye(1)
         return np.linalg.det(jacobian) * np.linalg.inv(jacobian) if self.is_hdiv else jacobian.T
 
-    def _measures(self, kind: tuple[int, int]) -> list[np.ndarray]:
-        """Rows whose squares add up to a child's L² norms: of traces, derivative and values."""
-        apex, lacking = kind
-        turn = np.array([[0, 1], [-1, 0]]) if self.is_hdiv else np.eye(2)
+    def _norm_matrices(self, kind: tuple[int, int]) -> list[np.ndarray]:
+        """Three matrices M, for which |M c| is an L² norm of a child with coefficients c.
+
+        The norms, each up to a factor, are those of its traces on the parent's edges, of its
+        divergence or curl, and of its values.
+        """
+        apex, omitted = kind
+        rotation = np.array([[0, 1], [-1, 0]]) if self.is_hdiv else np.eye(2)
         along, weights = np.polynomial.legendre.leggauss(self.degree + 1)
         traces = []
-        for ends in ((0, 1), (int(3 - apex - lacking > apex), 2)):  # those on the parent's edges
-            start, end = _CORNERS[list(ends)]
+        for ends in ((0, 1), (int(3 - apex - omitted > apex), 2)):  # those on the parent's edges
+            start, end = CORNERS[list(ends)]
             values = self.values(start + np.outer((1 + along) / 2, end - start))
-            traces.append(np.sqrt(weights)[:, None] * (turn @ (end - start) @ values))
+            traces.append(np.sqrt(weights)[:, None] * (rotation @ (end - start) @ values))
         dx, dy = (self._tabulated(self._points, each) for each in ((1, 0), (0, 1)))
         derivative = dx[:, 0] + dy[:, 1] if self.is_hdiv else dx[:, 1] - dy[:, 0]
         values = np.linalg.inv(self._pull_back(kind)) @ self.values(self._points)
@@ -173,26 +195,26 @@ class Basis:
 
 
 def in_child(kind: int, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A parent's reference points (..., 2) as its child's, and the share of each that is its own.
+    """Maps a parent's reference points (..., 2) to its child's, with a weight for each.
 
-    A point between the two children belongs to each by half.
+    The weight is 1 inside the child, 0 outside it, and 1/2 on the edge between the two children.
     """
-    (apex, lacking), corners = KINDS[kind], _child_corners(KINDS[kind])
+    (apex, omitted), corners = KINDS[kind], child_corners(KINDS[kind])
     weights = [1 - points.sum(axis=-1), points[..., 0], points[..., 1]]
-    lead = weights[3 - apex - lacking] - weights[lacking]
-    share = np.where(np.abs(lead) <= _ON_EDGE, 0.5, lead > 0)
+    distance = weights[3 - apex - omitted] - weights[omitted]
+    share = np.where(np.abs(distance) <= _ON_EDGE, 0.5, distance > 0)
     inverse = np.rint(np.linalg.inv(corners[1:] - corners[0]))
     return np.einsum("...i,ij->...j", points - corners[0], inverse), share
 
 
-def _child_corners(kind: tuple[int, int]) -> np.ndarray:
-    apex, lacking = kind
-    middle = np.delete(_CORNERS, apex, axis=0).mean(axis=0)
-    return np.vstack([np.delete(_CORNERS, lacking, axis=0), middle])
+def child_corners(kind: tuple[int, int]) -> np.ndarray:
+    apex, omitted = kind
+    middle = np.delete(CORNERS, apex, axis=0).mean(axis=0)
+    return np.vstack([np.delete(CORNERS, omitted, axis=0), middle])
 
 
 def _in_parent(kind: tuple[int, int], points: np.ndarray) -> np.ndarray:
-    corners = _child_corners(kind)
+    corners = child_corners(kind)
     return corners[0] + points @ (corners[1:] - corners[0])
 
 
@@ -200,7 +222,7 @@ def _rows(table: np.ndarray) -> np.ndarray:
     return table.reshape(-1, table.shape[-1])
 
 
-def _tidied(matrix: np.ndarray) -> np.ndarray:
-    """Makes exact the entries that are 0, 1, 1/2 and the like but for rounding."""
+def snapped(matrix: np.ndarray) -> np.ndarray:
+    """Rounds the entries that are multiples of 1/1024, such as 0, 1/2 and 1, but for rounding."""
     nearest = np.rint(matrix * 1024) / 1024
     return np.where(np.abs(matrix - nearest) < 1e-14, nearest, matrix)

@@ -1,1 +1,1 @@
-"""The command line, options, the plugin protocol and the time loop. Private."""
+"""Options, the plugin protocol, the one time loop and restarts. Private."""

@@ -1,4 +1,4 @@
-"""When and by what weights a simulation's cells are shared out anew."""
+"""Load balancing: when, and by what weights, cells are redistributed among the ranks."""
 
 from __future__ import annotations
 
@@ -8,17 +8,40 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from samoa_fd._errors import InputError
+from samoa_fd.fields._fields import Field, FieldLike, as_field
 from samoa_fd.forest._forest import Forest
-from samoa_fd.forest._load import LoadEstimator
-from samoa_fd.io._fields import Field, FieldLike, as_field
+from samoa_fd.parallel._load import LoadEstimator
 
 
 @dataclass(frozen=True, kw_only=True)
 class Balancing:
-    """A simulation cuts the curve anew when the greatest load passes the mean by `threshold`.
+    """How a simulation balances its load among MPI ranks. Assign one to its `balancing`.
 
-    `weights` is a field that gives the cost of a cell, in place of the plugin's own costs. The
-    `estimator` makes a load of those and of the edges that bound a rank's stretch.
+    Each rank holds one contiguous section of the space-filling curve. The curve is partitioned
+    anew, into sections of equal load, when::
+
+        max(load) / mean(load) - 1 > threshold
+
+    Parameters
+    ----------
+    threshold : float, default 0.05
+        The imbalance that is tolerated, as a fraction of the mean load.
+    weights : field-like, default None
+        The cost of a cell, in any unit and not negative: a number, a formula in x, y and t, a
+        file or a function, which is evaluated at the cell's centre. With None, the simulation's
+        own `cell_costs` are used.
+    estimator : LoadEstimator, default LoadEstimator()
+        Gives a rank's load from the costs of its cells, and from the edges that it has on the
+        domain's boundary or shares with other ranks. By default only the cells count.
+
+    Raises
+    ------
+    InputError
+        If `threshold` is negative or not a number, or `weights` is not a field.
+
+    Examples
+    --------
+    >>> balancing = Balancing(threshold=0.1, weights="1 + 3*where(x < 0, 1, 0)")
     """
 
     threshold: float = 0.05

@@ -1,4 +1,4 @@
-"""The folder that takes a run's results. Earlier results are never lost unasked."""
+"""The output folder of a run. Earlier results in it are replaced only on request."""
 
 from __future__ import annotations
 
@@ -22,15 +22,16 @@ def checkpoint_at(folder: Path, steps: int) -> Path:
 
 
 def checkpoints_in(folder: Path) -> list[Path]:
-    """From the oldest to the newest."""
+    """The checkpoints in a folder, from the oldest to the newest."""
     found = {
         int(m[1]): file for file in folder.iterdir() if (m := _CHECKPOINT.fullmatch(file.name))
     }
     return [found[steps] for steps in sorted(found)]
 
 
-def _results_in(folder: Path, own_files: Sequence[str]) -> list[Path]:
-    names = [SUMMARY, PROBES, SNAPSHOTS, FIELD_PICTURE, PROBES_PICTURE, ANIMATION, *own_files]
+def _results_in(folder: Path, plugin_files: Sequence[str]) -> list[Path]:
+    """The files in a folder whose names a run uses, including the plugin's own."""
+    names = [SUMMARY, PROBES, SNAPSHOTS, FIELD_PICTURE, PROBES_PICTURE, ANIMATION, *plugin_files]
     files = sorted(folder.iterdir()) if folder.is_dir() else []
     return [
         file
@@ -39,14 +40,16 @@ def _results_in(folder: Path, own_files: Sequence[str]) -> list[Path]:
     ]
 
 
-def check_folder(settings: Settings, own_files: Sequence[str] = ()) -> None:
+def check_folder(settings: Settings, plugin_files: Sequence[str] = ()) -> None:
     """Refuses a folder that holds results, before any time is spent on the run."""
     if (folder := settings[_OPTION]) is None:
         return
     try:
-        results = _results_in(folder, own_files)
+        results = _results_in(folder, plugin_files)
     except OSError as error:
-        raise settings.error(_OPTION, f"{folder} cannot be read: {error.strerror}") from None
+        raise settings.error(
+            _OPTION, f"{folder} cannot be read ({error.strerror}); choose another folder"
+        ) from None
     inputs = {Path(value).resolve() for value in settings.paths()}
     for file in results:
         if file.resolve() in inputs:
@@ -61,15 +64,15 @@ def check_folder(settings: Settings, own_files: Sequence[str] = ()) -> None:
         )
 
 
-def claim_folder(settings: Settings, own_files: Sequence[str]) -> Path:
+def prepare_folder(settings: Settings, plugin_files: Sequence[str]) -> Path:
     """Makes the folder, or clears it of earlier results. Other files in it stay."""
-    check_folder(settings, own_files)
+    check_folder(settings, plugin_files)
     folder = settings[_OPTION]
     try:
         if folder is None:
             folder = settings[_OPTION] = _new_numbered_folder()
         folder.mkdir(parents=True, exist_ok=True)
-        for file in _results_in(folder, own_files) + _half_written(folder):
+        for file in _results_in(folder, plugin_files) + _partial_checkpoints(folder):
             file.unlink()
     except OSError as error:
         raise settings.error(
@@ -79,17 +82,17 @@ def claim_folder(settings: Settings, own_files: Sequence[str]) -> Path:
 
 
 def reopen_folder(folder: Path, snapshots: int) -> Path:
-    """Removes what a killed run wrote after its checkpoint, which kept that many snapshots."""
+    """Removes what a killed run wrote after its checkpoint, which lists `snapshots` snapshots."""
     for file in folder.iterdir():
         later = (match := _SNAPSHOT.fullmatch(file.name)) and int(match[1]) >= snapshots
         if later or (file.name == SNAPSHOTS and not snapshots):
             file.unlink()
-    for file in _half_written(folder):
+    for file in _partial_checkpoints(folder):
         file.unlink()
     return folder
 
 
-def _half_written(folder: Path) -> list[Path]:
+def _partial_checkpoints(folder: Path) -> list[Path]:
     return [file for file in folder.glob("*.partial") if _CHECKPOINT.fullmatch(file.stem)]
 
 

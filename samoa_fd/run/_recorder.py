@@ -1,4 +1,4 @@
-"""Probe rows, snapshots, frames and checkpoints at their times, and pictures at the end."""
+"""Writes probe rows, snapshots, frames and checkpoints when due, and pictures at the end."""
 
 from __future__ import annotations
 
@@ -8,20 +8,20 @@ from pathlib import Path
 import numpy as np
 
 from samoa_fd.grid._sierpinski import forest_of
-from samoa_fd.io._animation import Animation
-from samoa_fd.io._maps import picture_map, write_map
-from samoa_fd.io._paraview import ParaViewSeries
-from samoa_fd.io._pictures import draw_field, draw_series, render_frame
-from samoa_fd.io._probes import Probes, ProbeSeries
-from samoa_fd.io._records import draw_record, write_record
+from samoa_fd.output._animation import Animation
+from samoa_fd.output._maps import draw_map_picture, write_map
+from samoa_fd.output._paraview import ParaViewSeries
+from samoa_fd.output._pictures import draw_field, draw_series, render_frame
+from samoa_fd.output._probes import Probes, ProbeSeries
+from samoa_fd.output._records import draw_record, write_record
 from samoa_fd.run import _folder
 from samoa_fd.run._options import Settings
-from samoa_fd.run._restart import History, write_run
+from samoa_fd.run._restart import History, write_run_checkpoint
 from samoa_fd.run._simulation import Simulation
 
 
 class _Schedule:
-    """The multiples of an interval from a time on; every step if the interval is 0."""
+    """Output times: the multiples of an interval from `start` on, or every step if it is 0."""
 
     def __init__(self, interval: float, start: float) -> None:
         self._interval = interval
@@ -35,15 +35,15 @@ class _Schedule:
         return float(f"{self._count * self._interval:.15g}") if self._interval else math.inf
 
     def is_due(self, time: float) -> bool:
-        """Whether `time` is the next on the schedule, which then moves on."""
+        """Whether `time` has reached the next output time. If so, the schedule moves on by one."""
         if self._interval and time < self.next:
             return False
         self._count += 1
         return True
 
 
-def write_records(folder: Path, simulation: Simulation) -> None:
-    """The plugin's own tables and rasters."""
+def write_tables_and_maps(folder: Path, simulation: Simulation) -> None:
+    """Writes the plugin's own tables as CSV, and its rasters as GeoTIFF."""
     team, records, maps = forest_of(simulation.grid).team, simulation.records(), simulation.maps()
     with team.together():
         for name, raster in maps.items() if team.rank == 0 else ():
@@ -53,7 +53,7 @@ def write_records(folder: Path, simulation: Simulation) -> None:
 
 
 class Recorder:
-    """Writes a run's results, going on from its `history`. All ranks call each method."""
+    """Writes a run's results, continuing its `history`. All ranks call each method."""
 
     def __init__(
         self,
@@ -86,29 +86,35 @@ class Recorder:
 
     @property
     def next_time(self) -> float:
+        """The next time at which any output is due, which a step must not pass."""
         return min(schedule.next for schedule in self._schedules)
 
     def record(self, last: bool, stopping: bool) -> None:
-        """A run that is `stopping` before its end only adds a checkpoint."""
+        """Writes the output that is due at the simulation's time.
+
+        At the `last` time of a run, that includes a probe row, a snapshot and a checkpoint. A run
+        that is `stopping` on a signal adds only a checkpoint and the plugin's tables and maps.
+        """
         simulation, time, snapshots = self._simulation, self._simulation.time, self._snapshots
         probe, snapshot, frame, checkpoint = (each.is_due(time) for each in self._schedules)
         if probe:
-            self._probe()
+            self._add_probe_row()
         scheduled = snapshot and self._snapshot_interval
         if (scheduled or (last and self._snapshot_interval != 0)) and snapshots.last_time != time:
             snapshots.write(time, forest_of(simulation.grid), simulation.snapshot())
         if frame and self._animation_interval and self._history.animation[0] != time:
             self._add_frame()
         scheduled = checkpoint and self._checkpoint_interval
-        if (scheduled or last or stopping) and simulation._has_state():
+        if (scheduled or last or stopping) and simulation._exports_state():
             self._history.snapshots = snapshots.entries
-            write_run(self._folder, simulation, self._settings, self._history)
+            write_run_checkpoint(self._folder, simulation, self._settings, self._history)
         if scheduled or last or stopping:
-            write_records(self._folder, simulation)
-        if last:  # after the checkpoint, since a run that went on would not have this row
-            self._probe()
+            write_tables_and_maps(self._folder, simulation)
+        if last:  # not in the checkpoint, since a longer run would have no row at this time
+            self._add_probe_row()
 
     def draw(self) -> None:
+        """Draws the pictures of the final state, the maps, the tables and the probe series."""
         simulation, folder = self._simulation, self._folder
         if self._snapshot_interval == 0:
             return
@@ -119,7 +125,7 @@ class Recorder:
         records, maps = simulation.records(), simulation.maps()
         with self._team.together():
             for name, raster in maps.items() if self._team.rank == 0 else ():
-                picture_map(folder / f"{name}.png", f"up to {simulation.moment()}", raster)
+                draw_map_picture(folder / f"{name}.png", f"up to {simulation.moment()}", raster)
             for name, record in records.items() if self._team.rank == 0 else ():
                 draw_record(folder / f"{name}.png", record)
             if self._probes and self._series:
@@ -127,12 +133,12 @@ class Recorder:
                 draw_series(folder / _folder.PROBES_PICTURE, simulation.main_field, names, rows)
 
     def close(self) -> None:
-        """One rank may call this alone."""
+        """Closes probes.csv. It is not collective, so a rank that fails alone may call it."""
         if self._series:
             self._series.close()
 
     def _open_animation(self) -> Animation | None:
-        """On rank 0, cut back to where the checkpoint was written."""
+        """The animation on rank 0, without any frames after the checkpoint; None elsewhere."""
         animation, restart = None, self._settings["samoa_restart"]
         with self._team.together():
             if self._team.rank == 0:
@@ -156,7 +162,7 @@ class Recorder:
             self._team.max(animation.size if animation else 0),
         )
 
-    def _probe(self) -> None:
+    def _add_probe_row(self) -> None:
         rows, time = self._history.rows, self._simulation.time
         if not self._probes or (rows and rows[-1][0] == time):
             return

@@ -1,4 +1,4 @@
-"""A run's checkpoints in its folder, and going on from the newest."""
+"""Writes a run's checkpoints into its folder, and restarts from the newest."""
 
 from __future__ import annotations
 
@@ -10,40 +10,44 @@ from typing import Any
 import numpy as np
 
 from samoa_fd._errors import InputError
-from samoa_fd.forest._team import Team
 from samoa_fd.grid._sierpinski import forest_of
-from samoa_fd.io._checkpoint import open_checkpoint
-from samoa_fd.io._probes import Probes
+from samoa_fd.output._checkpoint import open_checkpoint
+from samoa_fd.output._probes import Probes
+from samoa_fd.parallel._team import Team
 from samoa_fd.run import _folder
-from samoa_fd.run._arguments import Argument
-from samoa_fd.run._options import SOLVER_PREFIXES, Settings, is_for_petsc
+from samoa_fd.run._options import SOLVER_PREFIXES, Argument, Settings, is_for_petsc
 from samoa_fd.run._simulation import Simulation
 
-_KEPT = 2  # checkpoints in a folder: the newest, and one to fall back on
+_CHECKPOINTS_KEPT = 2  # the newest, and one to fall back on
 _OPTION = "samoa_restart"
-_OF_ONE_START = (_OPTION, "samoa_output_dir", "samoa_overwrite")
+# Options that a restart does not take over from the earlier run.
+_NOT_INHERITED = (_OPTION, "samoa_output_dir", "samoa_overwrite")
 _LIMITS = ("samoa_end_time", "samoa_max_steps")
 
 
 @dataclass
 class History:
-    """What a run has done, besides the state of its simulation."""
+    """What a restart needs to continue a run's output, besides the simulation's state."""
 
     plugin: str
     initial_mass: float
-    probes: list[list[Any]]  # name, x, y
-    rows: list[list[float]] = field(default_factory=list)  # all of them on rank 0 only
-    snapshots: list[tuple[float, str]] = field(default_factory=list)
-    animation: tuple[float | None, int] = (None, 0)  # the last frame's time, and the file's size
+    probes: list[list[Any]]  # each probe's name, x and y
+    # The rows of probes.csv. Rank 0 has all of them, and the other ranks only need the last.
+    rows: list[list[float]] = field(default_factory=list)
+    snapshots: list[tuple[float, str]] = field(default_factory=list)  # times and file names
+    animation: tuple[float | None, int] = (None, 0)  # the last frame's time, and `Animation.size`
 
 
 def probe_table(probes: Probes | None) -> list[list[Any]]:
+    """Each probe's name, x and y, as a checkpoint stores them."""
     rows = zip(probes.names, probes.points.tolist(), strict=True) if probes else ()
     return [[name, *point] for name, point in rows]
 
 
-def write_run(folder: Path, simulation: Simulation, settings: Settings, history: History) -> None:
-    """Adds a checkpoint, and only then removes old ones."""
+def write_run_checkpoint(
+    folder: Path, simulation: Simulation, settings: Settings, history: History
+) -> None:
+    """Adds a checkpoint to the folder, and only then removes the older ones beyond those kept."""
     run = {
         "plugin": history.plugin,
         "options": settings.record(),
@@ -54,10 +58,12 @@ def write_run(folder: Path, simulation: Simulation, settings: Settings, history:
         "animation": history.animation,
     }
     rows = np.array(history.rows).reshape(-1, 1 + len(history.probes))
-    simulation._write(_folder.checkpoint_at(folder, simulation.steps), run, {"run/probes": rows})
+    simulation._write_checkpoint(
+        _folder.checkpoint_at(folder, simulation.steps), run, {"run/probes": rows}
+    )
     team = forest_of(simulation.grid).team
     with team.together():
-        for old in _folder.checkpoints_in(folder)[:-_KEPT] if team.rank == 0 else ():
+        for old in _folder.checkpoints_in(folder)[:-_CHECKPOINTS_KEPT] if team.rank == 0 else ():
             old.unlink()
 
 
@@ -68,22 +74,32 @@ class Restart:
         self._team, self.folder = team, settings[_OPTION]
         with settings.blaming(_OPTION):
             with team.together():
-                newest = _newest(self.folder) if team.rank == 0 else None
+                newest = _newest_checkpoint(self.folder) if team.rank == 0 else None
             self.path: Path = team.comm.bcast(newest)
             with open_checkpoint(self.path, team) as checkpoint:
                 self._run: dict[str, Any] = checkpoint.header.get("run") or {}
             if not self._run:
-                raise InputError(f"{self.path} was saved by a script; only a script can load it")
+                raise InputError(
+                    f"{self.path} was saved by a script, and holds no options of a run; load it "
+                    "in a script, with load_checkpoint or samoa_fd.load"
+                )
             if (writer := self._run["plugin"]) != plugin:
-                raise InputError(f"{self.path} is from the plugin {writer}; restart with that")
+                raise InputError(
+                    f"{self.path} was written by the plugin {writer}, not {plugin}; restart it "
+                    f"with `samoa-fd {writer}`"
+                )
 
     def arguments(self, given: Sequence[Argument]) -> list[Argument]:
-        """The earlier options, to stand wherever the `given` ones are silent."""
+        """The earlier run's options, which the `given` ones are to override.
+
+        If an end time or a number of steps is given, neither of the earlier limits is kept. Of
+        PETSc's own options, only those of solvers are kept.
+        """
         has_limit = any(argument.name in _LIMITS for argument in given)
         earlier = (
             Argument(name, str(value), place=f"from {self.path}")
             for name, value in self._run["options"].items()
-            if value is not None and name not in (*_OF_ONE_START, *_LIMITS * has_limit)
+            if value is not None and name not in (*_NOT_INHERITED, *_LIMITS * has_limit)
         )
         return [
             each
@@ -92,27 +108,29 @@ class Restart:
         ]
 
     def is_in_place(self, settings: Settings) -> bool:
-        """Whether the results go on in the checkpoint's own folder."""
+        """Whether the restarted run writes into the folder that holds the checkpoint."""
         output = settings["samoa_output_dir"]
         return bool(output is None or output.resolve() == self.folder.resolve())
 
     def resume(self, simulation: Simulation, settings: Settings, probes: Probes | None) -> History:
-        """Puts the simulation back to where it was."""
+        """Loads the checkpoint into the simulation, and returns the history of the earlier run."""
         run, in_place = self._run, self.is_in_place(settings)
         with settings.blaming(_OPTION), open_checkpoint(self.path, self._team) as checkpoint:
-            simulation._read(checkpoint)
-            rows = checkpoint.file.whole("run/probes").tolist()
+            simulation._read_checkpoint(checkpoint)
+            rows = checkpoint.file.read_replicated("run/probes").tolist()
         for name, reached in zip(_LIMITS, (simulation.time, simulation.steps), strict=True):
             if settings[name] is not None and settings[name] < reached:
                 raise settings.error(
-                    name, f"{self.path} has reached {reached:.9g} already; raise it"
+                    name,
+                    f"it is {settings[name]:.9g}, but {self.path} has reached {reached:.9g} "
+                    "already; give at least that",
                 )
         if probe_table(probes) != run["probes"]:
             if in_place and run["probes"]:
                 raise settings.error(
                     "samoa_probes",
-                    f"the series in {self.folder} is of other probes; keep those, or give another "
-                    "-samoa_output_dir",
+                    f"the series in {self.folder} is of other probes (names or positions) than "
+                    "those given; use the earlier ones, or give another -samoa_output_dir",
                 )
             rows = []
         for phase, seconds in run["seconds"].items():
@@ -123,13 +141,15 @@ class Restart:
         return history
 
 
-def _newest(folder: Path) -> Path:
+def _newest_checkpoint(folder: Path) -> Path:
     if not folder.is_dir():
         raise InputError(f"there is no folder {folder}; give the output folder of an earlier run")
     try:
         return _folder.checkpoints_in(folder)[-1]
     except OSError as error:
-        raise InputError(f"{folder} cannot be read: {error.strerror}") from None
+        raise InputError(
+            f"{folder} cannot be read ({error.strerror}); check its permissions"
+        ) from None
     except IndexError:
         raise InputError(
             f"{folder} holds no checkpoint; start the run anew, with -samoa_checkpoint_interval"

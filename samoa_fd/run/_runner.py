@@ -15,19 +15,19 @@ from typing import Any
 from samoa_fd._errors import InputError, SimulationError
 from samoa_fd._requirements import require
 from samoa_fd.forest._locate import Locator
-from samoa_fd.forest._team import Team
 from samoa_fd.grid._sierpinski import forest_of
-from samoa_fd.io._probes import Probes, read_probes
-from samoa_fd.io._text import write_whole
+from samoa_fd.output._probes import Probes, read_probes
+from samoa_fd.parallel._team import Team
 from samoa_fd.run import _folder
 from samoa_fd.run._balancing import cell_loads
 from samoa_fd.run._common import chosen_balancing
 from samoa_fd.run._options import Settings
 from samoa_fd.run._progress import Progress
-from samoa_fd.run._recorder import Recorder, write_records
+from samoa_fd.run._recorder import Recorder, write_tables_and_maps
 from samoa_fd.run._restart import History, Restart, probe_table
 from samoa_fd.run._signals import Stopped, deferred_signals
 from samoa_fd.run._simulation import Clock, Plugin, Simulation
+from samoa_fd.tables._text import write_atomically
 
 MAX_OUTPUT_TIMES = 10**7
 
@@ -46,9 +46,9 @@ def run(
         simulation._clock = clock
         limits = _limits(settings, simulation)
         _require_writers(settings, simulation)
-        own_files = [f"{name}.png" for name in (*simulation.pictures(), *simulation.records())]
-        own_files += [f"{name}.csv" for name in simulation.records()]
-        own_files += [name + kind for name in simulation.maps() for kind in (".tif", ".png")]
+        plugin_files = [f"{name}.png" for name in (*simulation.pictures(), *simulation.records())]
+        plugin_files += [f"{name}.csv" for name in simulation.records()]
+        plugin_files += [name + kind for name in simulation.maps() for kind in (".tif", ".png")]
         if restart:
             history = restart.resume(simulation, settings, probes)
         else:
@@ -58,24 +58,25 @@ def run(
             if team.rank == 0 and in_place:
                 folder = _folder.reopen_folder(settings["samoa_restart"], len(history.snapshots))
             elif team.rank == 0:
-                folder = _folder.claim_folder(settings, own_files)
+                folder = _folder.prepare_folder(settings, plugin_files)
         folder = settings["samoa_output_dir"] = team.comm.bcast(folder)
 
     with deferred_signals(team) as signalled:
         try:
-            with contextlib.closing(Recorder(simulation, settings, probes, folder, history)) as out:
-                stop = _step_to_end(simulation, limits, out, signalled)
+            recorder = Recorder(simulation, settings, probes, folder, history)
+            with contextlib.closing(recorder):
+                stop = _step_to_end(simulation, limits, recorder, signalled)
         except BaseException:
             if team.all_arrive():
-                with contextlib.suppress(OSError):  # the first error says more
+                with contextlib.suppress(OSError):  # it must not hide the error that ended the run
                     _write_summary(folder, simulation, settings, history, finished=False)
-                    write_records(folder, simulation)
+                    write_tables_and_maps(folder, simulation)
             raise
         _write_summary(folder, simulation, settings, history, finished=not stop)
     where = simulation.moment()
     if stop:
-        mend = f"; go on with -samoa_restart {folder}" if simulation._has_state() else ""
-        raise Stopped(stop, f"stopped by {signal.Signals(stop).name} at {where}{mend}")
+        advice = f"; continue with -samoa_restart {folder}" if simulation._exports_state() else ""
+        raise Stopped(stop, f"stopped by {signal.Signals(stop).name} at {where}{advice}")
     if team.rank == 0:
         print(
             f"Reached {where} in {simulation.steps:,} steps and "
@@ -86,14 +87,17 @@ def run(
 
 def _build(name: str, plugin: Plugin, settings: Settings, probes: Probes | None) -> Simulation:
     simulation = plugin.build(settings)
-    _check_inside(probes, simulation, settings)
-    if settings["samoa_checkpoint_interval"] and not simulation._has_state():
+    _check_probes_inside(probes, simulation, settings)
+    if settings["samoa_checkpoint_interval"] and not simulation._exports_state():
         raise settings.error(
-            "samoa_checkpoint_interval", f"{name} has no checkpoints; leave it out"
+            "samoa_checkpoint_interval",
+            f"the plugin {name} cannot write checkpoints, since its simulation has no export_state "
+            "method; leave this option out",
         )
     if plugin.parallel:
         simulation.balancing = chosen_balancing(settings, simulation.grid)
-        cell_loads(simulation.balancing, forest_of(simulation.grid), 0.0, None)  # as a check
+        # Evaluated once now, so that bad weights are refused before anything is written.
+        cell_loads(simulation.balancing, forest_of(simulation.grid), 0.0, None)
     return simulation
 
 
@@ -103,7 +107,7 @@ def _step_to_end(
     recorder: Recorder,
     signalled: Callable[[], int],
 ) -> int:
-    """Returns the signal that stopped the run early, or 0."""
+    """Steps and records up to a limit. Returns the signal that stopped the run early, or 0."""
     end_time, max_steps = limits
     with contextlib.closing(Progress(simulation, end_time, max_steps)) as progress:
         try:
@@ -119,12 +123,13 @@ def _step_to_end(
                     return stop
                 simulation.step(min(end_time, recorder.next_time))
                 progress.update()
-        except InputError as error:  # a formula that has ceased to be finite, for one
+        except InputError as error:  # such as a formula whose value is no longer finite
             message = f"the run stopped at t = {simulation.time:.9g} s: {error}"
             raise SimulationError(message) from error
 
 
 def _limits(settings: Settings, simulation: Simulation) -> tuple[float, float]:
+    """The end time and the greatest number of steps, each infinite if it is not given."""
     end_time, max_steps = settings["samoa_end_time"], settings["samoa_max_steps"]
     if end_time is None and max_steps is None and simulation.finished is None:
         raise InputError("the run has no end; give -samoa_end_time or -samoa_max_steps")
@@ -132,7 +137,11 @@ def _limits(settings: Settings, simulation: Simulation) -> tuple[float, float]:
         name = f"samoa_{output}_interval"
         outputs = (end_time or 0) / (settings[name] or math.inf)
         if max_steps is None and outputs > MAX_OUTPUT_TIMES:
-            raise settings.error(name, f"it gives over {MAX_OUTPUT_TIMES:,} outputs; lengthen it")
+            raise settings.error(
+                name,
+                f"{settings[name]:g} s gives {outputs:.3g} outputs up to the end time, but at most "
+                f"{MAX_OUTPUT_TIMES:,} are allowed; lengthen it",
+            )
     return (
         math.inf if end_time is None else end_time,
         math.inf if max_steps is None else max_steps,
@@ -140,7 +149,7 @@ def _limits(settings: Settings, simulation: Simulation) -> tuple[float, float]:
 
 
 def _require_writers(settings: Settings, simulation: Simulation) -> None:
-    """Now, and not when the results are due."""
+    """Asks for missing output packages before the run, and not when its results are due."""
     if settings["samoa_output_interval"] != 0:
         require("meshio", "matplotlib")
     if settings["samoa_animation_interval"]:
@@ -154,7 +163,7 @@ def _read_probes(settings: Settings) -> Probes | None:
         return read_probes(settings["samoa_probes"]) if settings["samoa_probes"] else None
 
 
-def _check_inside(probes: Probes | None, simulation: Simulation, settings: Settings) -> None:
+def _check_probes_inside(probes: Probes | None, simulation: Simulation, settings: Settings) -> None:
     if probes is None:
         return
     names = [
@@ -173,7 +182,7 @@ def _write_summary(
     summary |= _summary(simulation, settings, history.initial_mass)
     with team.together():
         if team.rank == 0:
-            write_whole(folder / _folder.SUMMARY, json.dumps(summary, indent=2))
+            write_atomically(folder / _folder.SUMMARY, json.dumps(summary, indent=2))
 
 
 def _summary(simulation: Simulation, settings: Settings, initial_mass: float) -> dict[str, Any]:

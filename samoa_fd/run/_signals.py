@@ -1,4 +1,4 @@
-"""Turns SIGTERM and Ctrl-C into a request, which all ranks meet between two steps."""
+"""Defers SIGTERM and Ctrl-C, so that all ranks stop together between two steps."""
 
 from __future__ import annotations
 
@@ -7,11 +7,11 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 
-from samoa_fd.forest._team import Team
+from samoa_fd.parallel._team import Team
 
 
 class Stopped(Exception):
-    """A run has ended early and in good order, on a signal."""
+    """A signal has ended a run early but cleanly. `status` is the exit status for it."""
 
     def __init__(self, number: int, message: str) -> None:
         super().__init__(message)
@@ -20,10 +20,13 @@ class Stopped(Exception):
 
 @contextlib.contextmanager
 def deferred_signals(team: Team) -> Iterator[Callable[[], int]]:
-    """Gives a collective function for the signal that any rank has had, or 0."""
+    """Within it, SIGINT and SIGTERM are only recorded; a second SIGINT interrupts at once.
+
+    It yields a collective function that returns the signal that any rank has received, or 0.
+    """
     received = 0
 
-    def note(number: int, frame: object) -> None:
+    def record(number: int, frame: object) -> None:
         nonlocal received
         if received == number == signal.SIGINT:
             raise KeyboardInterrupt  # the user will not wait for the step to end
@@ -31,9 +34,9 @@ def deferred_signals(team: Team) -> Iterator[Callable[[], int]]:
 
     may_handle = threading.current_thread() is threading.main_thread()
     numbers = (signal.SIGINT, signal.SIGTERM) if may_handle else ()
-    before = {number: signal.signal(number, note) for number in numbers}
+    previous_handlers = {number: signal.signal(number, record) for number in numbers}
     try:
         yield lambda: int(team.max(received))
     finally:
-        for number, handler in before.items():
+        for number, handler in previous_handlers.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)

@@ -1,0 +1,134 @@
+"""Firedrake's solvers, with a linear problem's matrix reused until its inputs change."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.corealg.traversal import unique_pre_traversal
+
+from samoa_fd.toolkit import Team
+
+from ._change_detector import ChangeDetector
+from ._picard import picard_matrix
+
+AUXILIARY_PREFIX = "aux_"  # the prefix of options for the temporal indicator's Poisson problem
+
+_DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+# DG's mass matrix has one dense block for each cell, so its ILU factorisation is exact.
+BLOCK_JACOBI = {"ksp_type": "preonly", "pc_type": "bjacobi", "sub_pc_type": "ilu"}
+_NEWTON = {"snes_type": "newtonls", "snes_linesearch_type": "bt", "snes_max_it": 40}
+_PICARD = {"snes_type": "newtonls", "snes_linesearch_type": "basic", "snes_max_it": 200}
+
+
+class SolveFailed(Exception):
+    """A solve has not converged to a finite solution. A shorter time step may still succeed."""
+
+
+@dataclass(frozen=True, eq=False)
+class SolverOptions:
+    """The user's choice of nonlinear iteration, PETSc parameters and options prefix."""
+
+    team: Team
+    picard: bool
+    parameters: Mapping[str, Any]
+    prefix: str | None
+
+    def auxiliary(self) -> SolverOptions:
+        """The options for the auxiliary Poisson problem: those that begin with "aux_"."""
+        given = self.parameters.items()
+        own = {
+            k.removeprefix(AUXILIARY_PREFIX): v for k, v in given if k.startswith(AUXILIARY_PREFIX)
+        }
+        return SolverOptions(
+            self.team, False, own, None if self.prefix is None else self.prefix + AUXILIARY_PREFIX
+        )
+
+    def keywords(
+        self, is_linear: bool, linear_solver: Mapping[str, Any] = _DIRECT
+    ) -> dict[str, Any]:
+        """The keywords of a Firedrake solver. `linear_solver` holds unless a pc_type is given."""
+        given = {k: v for k, v in self.parameters.items() if not k.startswith(AUXILIARY_PREFIX)}
+        defaults: dict[str, Any] = {"mat_type": "aij", "snes_rtol": 1e-9, "snes_stol": 1e-10}
+        defaults |= {"snes_type": "ksponly"} if is_linear else _PICARD if self.picard else _NEWTON
+        if given.get("pc_type", "lu") == "lu":
+            defaults |= _DIRECT if "pc_type" in given else linear_solver
+        else:
+            defaults |= {"ksp_type": "gmres", "ksp_rtol": 1e-10}
+        return {"solver_parameters": defaults | given, "options_prefix": self.prefix}
+
+
+class Solver:
+    """Solves form(u; v) = rhs(v) for u, where the assembled `rhs` is 0 until `solve` gets one."""
+
+    def __init__(
+        self,
+        solver_options: SolverOptions,
+        form: ufl.Form,
+        u: fd.Function,
+        bcs: Sequence[fd.DirichletBC],
+        linear_solver: Mapping[str, Any] = _DIRECT,
+    ) -> None:
+        self._u, self._bcs, self._team, self._inputs = u, bcs, solver_options.team, None
+        rhs = self._rhs = fd.Cofunction(u.function_space().dual())
+
+        def subtract_rhs(_: Any, residual: Any) -> None:
+            with rhs.dat.vec_ro as vector:
+                residual.axpy(-1, vector)
+
+        jacobian, is_linear = linearised(form, u)
+        self.is_linear = is_linear
+        if is_linear:
+            load = ufl.replace(form, {u: ufl.zero()})
+            problem = fd.LinearVariationalProblem(
+                jacobian, 0 if load.empty() else -load, u, bcs, constant_jacobian=True
+            )
+            self._inputs = ChangeDetector(solver_options.team, jacobian)
+        else:
+            jacobian = picard_matrix(form, u) if solver_options.picard else jacobian
+            problem = fd.NonlinearVariationalProblem(form, u, bcs, jacobian)
+        kind = fd.LinearVariationalSolver if is_linear else fd.NonlinearVariationalSolver
+        self._solver = kind(
+            problem,
+            post_function_callback=subtract_rhs,
+            **solver_options.keywords(is_linear, linear_solver),
+        )
+
+    def solve(self, rhs: Any = None) -> None:
+        if rhs is not None:
+            self._rhs.assign(rhs)
+            for bc in self._bcs:
+                bc.zero(self._rhs)
+        if self._inputs and self._inputs.changed():
+            self._solver.invalidate_jacobian()
+        solve_checked(self._solver.solve, self._u, self._team)
+
+
+def solve_checked(solve: Any, u: fd.Function, team: Team) -> None:
+    """Calls `solve`, and raises SolveFailed unless it converges to a finite `u`."""
+    try:
+        solve()
+    except fd.ConvergenceError as error:
+        raise SolveFailed(" ".join(str(error).split())) from None
+    if team.any(not np.isfinite(u.dat.data_ro).all()):
+        raise SolveFailed("the solution has infinite or NaN values")
+
+
+def linearised(form: ufl.Form, u: fd.Function) -> tuple[ufl.Form, bool]:
+    """The Jacobian, and whether the form is linear in u.
+
+    A condition on u makes the form nonlinear, though u may not occur in the Jacobian.
+    """
+    jacobian = expand_derivatives(fd.derivative(form, u))
+    conditions = (
+        node
+        for integral in form.integrals()
+        for node in unique_pre_traversal(integral.integrand())
+        if isinstance(node, ufl.classes.Condition)
+    )
+    return jacobian, not any(u in extract_coefficients(each) for each in (jacobian, *conditions))

@@ -1,0 +1,1 @@
+"""The bed and its motion, sources of water, regions and hazard maps."""

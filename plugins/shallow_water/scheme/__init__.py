@@ -1,0 +1,1 @@
+"""The state, its boundaries, its time steps and the two engines."""

@@ -1,0 +1,166 @@
+"""What lies beyond each boundary edge: a wall, still water, an incoming wave or a river."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from samoa_fd import InputError
+from samoa_fd.toolkit import Field, FieldLike, Forest
+
+from ..coast._inflows import River
+from ..kernels import (
+    IMPOSED,
+    INCIDENT,
+    INITIAL_SURFACE,
+    INITIAL_U,
+    INITIAL_V,
+    KIND,
+    OPEN,
+    PRESCRIBED,
+    STARTS_DRY,
+)
+from ._initial import InitialWater
+from ._workspace import Workspace
+
+
+class Boundaries:
+    """Keeps the workspace's `boundary_data` up to date. Sides that are not named are walls."""
+
+    def __init__(
+        self,
+        forest: Forest,
+        conditions: Mapping[int, FieldLike],
+        discharges: Mapping[int, FieldLike],
+        field: Callable[[FieldLike, str], Field],
+        initial: InitialWater,
+        absorbing: bool,
+    ) -> None:
+        roots = forest.roots
+        self._initial = initial
+        self._wave_kind = INCIDENT if absorbing else IMPOSED
+        self._waves: dict[int, Field] = {}
+        self._root_edges: dict[int, np.ndarray] = {}  # for each side that is no wall, a mask
+        for tag, condition in conditions.items():
+            roots.boundary_edges_with(tag)  # refuses an unknown id
+            word = condition.lower() if isinstance(condition, str) else None
+            if word not in ("wall", "open"):
+                self._waves[tag] = field(condition, f"boundaries[{tag}]")
+            if word != "wall":
+                self._root_edges[tag] = _edges_with(forest, tag)
+        self.rivers = [
+            River(field(discharge, f"discharge[{tag}]"), _edges_with(forest, tag))
+            for tag, discharge in discharges.items()
+        ]
+        self._is_open = np.any([*self._root_edges.values()], axis=0)
+        self.all_walls = not (self._root_edges or self.rivers)
+        self.vary_in_time = bool(self._waves or self.rivers)
+        if both := sorted(conditions.keys() & discharges.keys()):
+            raise InputError(
+                f"the boundary id {both[0]} has both a condition and a discharge, but a side can "
+                "have only one; remove one of them"
+            )
+        # Refuses different conditions on ids that share an edge.
+        roots.edges_under({**conditions, **{tag: object() for tag in discharges}})
+
+    def attach(self, work: Workspace) -> None:
+        """Finds the sides on the workspace's present grid."""
+        self._work = work
+        self._sides: list[tuple[Field, np.ndarray, np.ndarray]] = []
+        if not self.all_walls:
+            with work.forest.team.together():
+                self._find_sides(work)
+
+    def _find_sides(self, work: Workspace) -> None:
+        forest = work.forest
+        for river in self.rivers:
+            river.attach(work)
+        if not self._root_edges:
+            return
+        on_roots = forest.edge_root[forest.boundary_edges]
+        rows = np.flatnonzero(self._is_open[on_roots])
+        points = forest.edge_middles(forest.boundary_edges[rows])
+        surface = self._initial.surface(points)
+        work.boundary_data[rows, KIND] = OPEN
+        work.boundary_data[rows, INITIAL_SURFACE] = surface - work.bed.datum
+        work.boundary_data[rows, STARTS_DRY] = surface <= work.bed.at_rest(points)
+        for column, component in zip((INITIAL_U, INITIAL_V), self._initial.velocity, strict=True):
+            work.boundary_data[rows, column] = component(points)
+        for tag, wave in self._waves.items():
+            own = self._root_edges[tag][on_roots[rows]]
+            self._sides.append((wave, rows[own], points[own]))
+
+    def set_time(self, time: float) -> None:
+        """Sets the incoming surfaces. A side is open outside the span of its series."""
+        for river in self.rivers:
+            river.set_time(time)
+        if not self._sides:
+            return
+        boundary_data = self._work.boundary_data
+        with self._work.forest.team.together():
+            for wave, rows, points in self._sides:
+                running = wave.span[0] <= time <= wave.span[1]
+                boundary_data[rows, KIND] = self._wave_kind if running else OPEN
+                if running:
+                    boundary_data[rows, PRESCRIBED] = wave(points, time) - self._work.bed.datum
+
+    def rate(self, start: float, end: float) -> float:
+        """The `Report.rate` of the highest water beyond the boundary within a span of time.
+
+        It leaves that water in `boundary_data`, so `set_time` must precede the next stage.
+        """
+        if self.all_walls:
+            return 0.0
+        for river in self.rivers:
+            river.set_greatest(start, end)
+        for rows, _, highest in self._extremes(start, end):
+            self._work.boundary_data[rows, KIND] = self._wave_kind
+            self._work.boundary_data[rows, PRESCRIBED] = highest
+        return float(self._work.forest.team.max(self._work.call("boundary_rate")))
+
+    def describe_highest_inflow(self) -> str:
+        """For an error message: where the incoming water was highest in the last call of `rate`."""
+        work, highest = self._work, (-np.inf, 0.0, 0.0)
+        for _, rows, points in self._sides:
+            waves = work.boundary_data[rows, PRESCRIBED] + work.bed.datum
+            highest = max([highest, *zip(waves, *points.T, strict=True)])
+        if not self._sides:
+            return "where a river or the rain comes too fast"
+        surface, x, y = max(work.forest.team.comm.allgather(highest))
+        return f"near x = {x:.6g}, y = {y:.6g}, where the incoming surface is {surface:.3g} m"
+
+    def waves(self, start: float, end: float) -> np.ndarray:
+        """For each boundary edge, the highest incoming surface and the negative of the lowest."""
+        waves = np.full((len(self._work.boundary_data), 2), -np.inf)
+        for rows, lowest, highest in self._extremes(start, end):
+            waves[rows, 0], waves[rows, 1] = highest, -lowest
+        return waves
+
+    def series_range(self) -> float:
+        """The greatest range of any time series of an incoming surface, in m."""
+        extremes = (
+            wave.extremes(points, *wave.span)
+            for wave, _, points in self._sides
+            if np.isfinite(wave.span[1])
+        )
+        return max((float(highest - lowest) for lowest, highest in extremes), default=0.0)
+
+    def _extremes(self, start: float, end: float) -> list[tuple[np.ndarray, ...]]:
+        if not self._sides:
+            return []
+        found: list[tuple[np.ndarray, ...]] = []
+        datum = self._work.bed.datum
+        with self._work.forest.team.together():
+            for wave, rows, points in self._sides:
+                first, last = max(start, wave.span[0]), min(end, wave.span[1])
+                if first <= last:
+                    lowest, highest = wave.extremes(points, first, last)
+                    found.append((rows, lowest - datum, highest - datum))
+        return found
+
+
+def _edges_with(forest: Forest, tag: int) -> np.ndarray:
+    """A mask of the roots' edges that have a boundary id."""
+    forest.roots.boundary_edges_with(tag)
+    return np.isin(range(len(forest.roots.edge_sides)), forest.roots.edge_tags[tag])

@@ -1,0 +1,1 @@
+"""The controller that every solver adapts by. Private."""

@@ -1,0 +1,1 @@
+"""The `samoa-fd` command: arguments, help, check, fetch and exit statuses. Private."""

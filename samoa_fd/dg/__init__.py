@@ -1,0 +1,1 @@
+"""What explicit discontinuous Galerkin solvers share. Private."""

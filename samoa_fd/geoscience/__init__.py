@@ -1,0 +1,1 @@
+"""Readers of faults, regions, Eclipse files and wells. Private."""

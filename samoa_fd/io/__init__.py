@@ -1,1 +1,0 @@
-"""Readers of fields and tables, and writers of results. Private."""

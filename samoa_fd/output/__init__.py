@@ -1,0 +1,1 @@
+"""Probes, ParaView files, pictures, maps and checkpoints. Private."""

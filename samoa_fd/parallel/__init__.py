@@ -1,0 +1,1 @@
+"""Ranks, the messages between them, and the compiler. Private."""

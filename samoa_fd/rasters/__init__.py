@@ -1,0 +1,1 @@
+"""Readers of rasters, their nesting, and their means over triangles. Private."""
