@@ -1,0 +1,1 @@
+"""Function spaces' numberings, maps and sparsity on a grid's mesh, from whole arrays."""

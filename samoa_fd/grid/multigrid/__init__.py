@@ -1,0 +1,1 @@
+"""A grid's coarser levels, and the hooks by which Firedrake's multigrid finds them."""

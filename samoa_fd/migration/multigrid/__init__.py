@@ -1,0 +1,1 @@
+"""Transfers between the levels of multigrid, as sparse matrices."""
