@@ -1,5 +1,6 @@
 """The controller, its levels and its margins, with a solver that holds one mean by cell."""
 
+import itertools
 import weakref
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 from helpers import gathered, jittered_square, randomly_adapted, square, stretch
 
 from samoa_fd import InputError, SierpinskiGrid
+from samoa_fd.adaptivity._margins import _DETOUR, with_margin
 from samoa_fd.toolkit import (
     Controller,
     LevelRequest,
@@ -187,3 +189,22 @@ def test_rings_agree_with_a_search_by_corners(rings, rng):
         expected = (touches * expected).max(axis=1)
     spread_over_rings(forest_of(grid), values, rings)
     assert np.array_equal(gathered(grid, values), expected) and len(set(expected)) > 1
+
+
+@pytest.mark.parallel([1, 3])
+def test_each_level_spreads_as_far_as_a_wave_travels_along_the_edges(rng):
+    grid = randomly_adapted(SierpinskiGrid(jittered_square(3)).refined(3), rng, 3)
+    forest, mine = forest_of(grid), stretch(grid)
+    levels = rng.integers(1, 9, grid.num_cells) * (rng.random(grid.num_cells) < 0.03)
+    reach = rng.uniform(0.05, 0.3, grid.num_cells)
+    found = gathered(grid, with_margin(forest, levels[mine], 0, reach[mine] / _DETOUR))
+
+    corners = gathered(grid, forest.corners())
+    points, vertices = np.unique(corners.round(12).reshape(-1, 2), axis=0, return_inverse=True)
+    vertices, times = vertices.reshape(-1, 3), np.full((len(points), len(points)), np.inf)
+    for a, b in itertools.product(vertices.T, repeat=2):
+        np.minimum.at(times, (a, b), np.hypot(*(points[a] - points[b]).T) / reach)
+    for via in range(len(points)):  # Floyd and Warshall's method
+        times = np.minimum(times, times[:, via, None] + times[via])
+    is_near = (times <= 1)[vertices].any(axis=1)[:, vertices].any(axis=2)
+    assert (found == (is_near * levels).max(axis=1)).all() and len(set(found)) > 3
