@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from ._newmark import Solution
-from ._space import Space
 from ._system import System
 
 # The reference error is the wave's mean error, were it on the finest level everywhere.
@@ -33,22 +30,15 @@ class Indicator:
         space, team = system.space, system.team
         # A bisection divides the cell size by √2, and so the error by 2**bits_per_level.
         level, bits_per_level = space.forest.level.astype(np.int64), (space.element.degree + 1) / 2
-        u, v = space.by_cell(solution.u), space.by_cell(solution.v)
-        # The time in s that a wave takes from node to node, which gives v's error the unit of u.
-        transit_time = np.sqrt(2 * space.areas) / (space.element.degree * system.speeds)
-        errors = np.hypot(
-            _interpolation_errors(space, u), transit_time * _interpolation_errors(space, v)
-        )
+        errors, energies = _errors_and_energies(system, solution)
 
         # The mean is weighted by energy. A maximum would be dominated by a corner or an interface.
-        potential = _quadratic_form(system.stiffness_blocks, u - u[:, :1])
-        energies = potential + _quadratic_form(system.mass_blocks, v)
         at_finest = errors * np.exp2(bits_per_level * (level - self.max_level))
         reference = team.total(energies * at_finest) / max(team.total(energies), 1e-300)
         self.peaks["error"] = max(self.peaks["error"], reference)
         scale = max(reference, _PEAK_FRACTION * self.peaks["error"])
         allowed = _ALLOWED_FRACTION * self._tolerance * scale
-        allowed = max(allowed, _ROUNDING * team.max(float(abs(u).max(initial=0))), 1e-150)
+        allowed = max(allowed, _ROUNDING * team.max(float(abs(solution.u).max(initial=0))), 1e-150)
 
         excess_bits = np.log2(np.maximum(errors / allowed, 1e-30))
         bisections = np.ceil(excess_bits / bits_per_level).astype(np.int64)
@@ -58,7 +48,7 @@ class Indicator:
 
     def _forced_cells(self, system: System, time: float, horizon: float) -> np.ndarray:
         """Marks the cells where a source or a driven boundary may act within `horizon` s."""
-        forced = np.zeros(len(system.points), bool)
+        forced = np.zeros(len(system.speeds), bool)
         for edges in system.problem.driven:
             forced[system.space.sides_on(edges)[0]] = True
         if source := system.problem.source:
@@ -73,28 +63,26 @@ class Indicator:
         return forced
 
 
-def _quadratic_form(blocks: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The quadratic form x · A x of each cell, for its element matrix A and coefficients x."""
-    return np.einsum("ci,ci->c", np.einsum("cij,cj->ci", blocks, values), values)
-
-
-def _interpolation_errors(space: Space, coefficients: np.ndarray) -> np.ndarray:
-    """An estimate of each cell's interpolation error, in the field's unit and of order degree + 1.
-
-    The highest derivatives are constant on a cell. Their difference from the neighbouring cells'
-    average at its corners is about its size times the next derivatives, which the element lacks.
-    """
-    degree = space.element.degree
-    (ax, ay), (bx, by) = space.axes.transpose(1, 2, 0)
-    along_x, along_y = np.array([[by, -ay], [-bx, ax]]) / (ax * by - ay * bx)
-    reference = space.element.highest_derivatives @ coefficients.T
-    nodal, squares = np.ones(coefficients.shape), np.zeros(len(coefficients))
-    counts = space.assemble(nodal)
-    for order_y in range(degree + 1):
-        derivative = reference
-        for first, second in [along_x] * (degree - order_y) + [along_y] * order_y:
-            derivative = first * derivative[:-1] + second * derivative[1:]
-        nodal[:] = derivative.T
-        jumps = (space.by_cell(space.assemble(nodal) / counts) - nodal)[:, :3]  # at the corners
-        squares += math.comb(degree, order_y) * np.einsum("ck,ck->c", jumps, jumps)
-    return np.sqrt(squares * space.areas**degree)
+def _errors_and_energies(system: System, solution: Solution) -> np.ndarray:
+    """Each cell's interpolation error and twice its energy, as `cells.c` describes them."""
+    space, forest, library = system.space, system.space.forest, system.space.element.library
+    wave = library.struct(
+        "Wave",
+        cells=forest.num_cells,
+        nodes=space.local,
+        vertices=forest.cell_vertices,
+        u=space.with_ghosts(solution.u),
+        v=space.with_ghosts(solution.v),
+        corners=space.corners,
+        areas=space.areas,
+        speeds=system.speeds,
+        masses=system.masses,
+        stiffness=system.stiffness_blocks,
+    )
+    sums = np.zeros((len(forest.points), 2 * (space.element.degree + 1) + 1))
+    library.call("sum_derivatives", wave, sums)
+    shared = forest.shared_vertices
+    np.add.at(sums, shared.numbers, shared.swap(sums[shared.numbers]))
+    results = np.empty((2, forest.num_cells))
+    library.call("estimate_errors", wave, sums, *results)
+    return results

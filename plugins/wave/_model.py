@@ -117,13 +117,15 @@ class Wave(Simulation):
         state: at degree 1, it is the level of a uniform grid of 2¹⁴ to 2¹⁹ cells. That default does
         not know the frequency of a source or of a boundary, so give the level with those.
     adapt_every : int, optional
-        The number of steps between adaptations. By default it is the number in which the wave's
-        phase moves by a radian, from 8 to 200, or to 24 with a source or a moving boundary. With 0
-        the grid is fixed: it is `grid`, refined to `min_level` or else to `max_level`. If neither
-        is given, only a grid that is not refined yet goes to the default `max_level`.
+        The number of steps between adaptations. By default it weighs the cost of adapting against
+        that of wider margins. It is from 8 to 200, but at most 64 with a moving boundary and 24
+        with a source. With 0 the grid is fixed: it is `grid`, refined to `min_level` or else to
+        `max_level`. If neither is given, only a grid that is not refined yet goes to the default
+        `max_level`.
     solver_parameters : mapping, optional
         PETSc's KSP and PC options. The default is conjugate gradients with Jacobi's preconditioner,
-        to a relative residual of 1e-14. The explicit method solves nothing at degree 1.
+        to a relative residual of 1e-14; on one rank it gives way to Cholesky factorisation if a
+        grid lasts long enough. The explicit method solves nothing at degree 1.
     options_prefix : str, optional
         The prefix under which PETSc's command-line options reach the solver. By default a new one
         is made up for each solver.
@@ -322,7 +324,7 @@ class Wave(Simulation):
     def snapshot(self) -> Mapping[str, np.ndarray]:
         """The fields for ParaView: "u" and its "rate", at the cells' corners."""
         space = self._system.space
-        corners = space.corner_order.argsort(axis=1)  # the first nodes are corners, oldest first
+        corners = space.element.corner_nodes[space.corner_order.argsort(axis=1)]
         u, rate = (
             np.take_along_axis(space.by_cell(f), corners, axis=1) for f in self._vectors_now()
         )
@@ -389,7 +391,7 @@ class Wave(Simulation):
         system = self._system_on(forest_of(grid))
         start_time, time, base_time, count, size = scalars["times"]
         u, v, a, *before = (system.space.from_cells(state.arrays[name]) for name in _ARRAYS)
-        newmark = Newmark(system, self._beta, size)
+        newmark = self._stepper(system, size)
         self.grid, self._energy_changes = grid, np.array(scalars["changes"])
         self._set_solution(
             newmark, newmark.solution(time, u, v, a, system.load(time), system.stiffness(u))
@@ -400,7 +402,7 @@ class Wave(Simulation):
         self._indicator.peaks = dict(scalars["peaks"])
         self.cfl = self._step_size.cfl or scalars["cfl"]
         if (wanted := self._step_on(system)) < size:  # a restart's options ask for shorter steps
-            newmark, energy = Newmark(system, self._beta, wanted), self._solution.energy
+            newmark, energy = self._stepper(system, wanted), self._solution.energy
             self._set_solution(newmark, newmark.start(time, u, v))
             self._energy_changes[0] += self._solution.energy - energy
 
@@ -447,13 +449,16 @@ class Wave(Simulation):
         u[system.dirichlet_nodes] = system.dirichlet_values(0.0)
         self._frequency = system.frequency(u, v)
         self.cfl = self._step_size.cfl or default_cfl(system, self._frequency)
-        newmark = Newmark(system, self._beta, min(self._step_on(system), longest))
+        newmark = self._stepper(system, min(self._step_on(system), longest))
         self._set_solution(newmark, newmark.start(0.0, u, v))
         self._step_start = 0.0, u, v
 
     def _system_on(self, forest: Forest) -> System:
         is_lumped = self.degree == 1 and not self._beta
         return System(Space(forest, self.degree), self._problem, is_lumped, self._solver_options)
+
+    def _stepper(self, system: System, size: float) -> Newmark:
+        return Newmark(system, self._beta, size, self.adapt_every or math.inf)
 
     def _step_on(self, system: System) -> float:
         return self._step_size.on(system, self.cfl)
@@ -468,7 +473,7 @@ class Wave(Simulation):
         """Moves the solution to a forest, which may be its own, with steps of at most `size`."""
         old, solution = self._system, self._solution
         new = old if forest is old.space.forest else self._system_on(forest)
-        newmark = Newmark(new, self._beta, min(size, self._step_on(new)))
+        newmark = self._stepper(new, min(size, self._step_on(new)))
         # While `time` lies within the last step, interpolation needs that step's start too.
         step_start = self._step_start[1:] if self._step_fraction() < 1 else ()
         vectors = [solution.u, solution.v, *step_start]

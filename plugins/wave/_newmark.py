@@ -39,15 +39,18 @@ class Solution:
 
 
 class Newmark:
-    """Takes time steps of one `size`, in s, on one grid. All methods are collective."""
+    """Takes time steps of one `size`, in s, on one grid. All methods are collective.
 
-    def __init__(self, system: System, beta: float, size: float) -> None:
-        self.system, self.beta, self.size = system, beta, size
+    `steps` is how many are expected, by which the solver is chosen. It may be infinite.
+    """
+
+    def __init__(self, system: System, beta: float, size: float, steps: float) -> None:
+        self.system, self.beta, self.size, self._steps = system, beta, size, steps
 
     @cached_property
     def _inverse(self) -> Operator:
         """Solves for the new acceleration, with M + dt B / 2 + beta dt² K."""
-        return self.system.inverse(self.size / 2, self.beta * self.size**2)
+        return self.system.inverse(self.size / 2, self.beta * self.size**2, self._steps)
 
     def impose_dirichlet(self, time: float, u: np.ndarray, v: np.ndarray) -> np.ndarray:
         """Sets u and v at the Dirichlet nodes in place, and returns a there, with 0 elsewhere.

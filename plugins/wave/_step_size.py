@@ -11,8 +11,12 @@ from ._newmark import BETAS
 from ._system import System
 
 _MIN_CFL, _MAX_CFL = 0.02, 0.9  # the range of the default
-# The default steps between adaptations: the fewest, the most with forcing, and the most without.
-_MIN_STEPS, _MAX_FORCED_STEPS, _MAX_STEPS = 8, 24, 200
+_MIN_STEPS, _MAX_STEPS = 8, 200  # the range of the default between adaptations
+# The most with a moving boundary, whose frequency is not known, and with a source, which the
+# indicator samples at only twelve times until the next adaptation.
+_MAX_DRIVEN_STEPS, _MAX_SOURCE_STEPS = 64, 24
+_ADAPTATION_COST = 70  # in steps near the stability limit, with a lumped or a factored matrix
+_FRONT_RADIANS = 12  # the typical width of the fine cells around a pulse, as a phase
 
 
 class StepSize:
@@ -67,9 +71,19 @@ def default_cfl(system: System, frequency: float) -> float:
 
 
 def steps_between_adaptations(system: System, frequency: float, step: float) -> int:
-    """The steps in which the phase moves by a radian, so that margins are narrower than a wave."""
-    most = _MAX_FORCED_STEPS if system.problem.is_forced else _MAX_STEPS
-    return round(max(1 / max(frequency * step, 1 / most), _MIN_STEPS))
+    """The number of steps between adaptations with which a run takes the least time.
+
+    If a front is as wide as it travels in w steps, n steps need w + 2 n of fine cells with both
+    margins. If an adaptation costs a steps, the time goes as (w + 2 n) (1 + a / n), which is least
+    at n = sqrt(a w / 2).
+    """
+    most = _MAX_DRIVEN_STEPS if system.problem.driven else _MAX_STEPS
+    most = _MAX_SOURCE_STEPS if system.problem.source else most
+    if not frequency:
+        return most
+    cost = _ADAPTATION_COST / max(step / system.stable_step, 1)  # longer steps iterate more
+    width = _FRONT_RADIANS / (frequency * step)
+    return round(min(max(math.sqrt(cost * width / 2), _MIN_STEPS), most))
 
 
 def _rounded_down(size: float) -> float:

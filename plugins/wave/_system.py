@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
+
+from samoa_fd.toolkit import Field
 
 from ._algebra import LumpedMatrix, Matrix, Operator, SolverOptions
 from ._problem import Problem, positive
@@ -17,30 +20,34 @@ _JACOBI_SWEEPS = 20  # for the initial state
 class System:
     """The mass matrix M, the damping matrix B, the stiffness matrix K and the load vector f.
 
-    `is_lumped` says whether M and B are lumped. All methods are collective.
+    `is_lumped` says whether M and B are lumped. `masses` is rho times the weight of each cell's
+    quadrature points. All methods are collective.
     """
 
     def __init__(
         self, space: Space, problem: Problem, is_lumped: bool, solver_options: SolverOptions
     ) -> None:
         self.space, self.problem, self.team = space, problem, space.team
-        self._matrix_type = LumpedMatrix if is_lumped else Matrix
-        self._solver_options = solver_options
-        element, count = space.element, space.element.size
-        self.points = space.positions(element.points)
-        self._weights = space.areas[:, None] * element.weights
+        self._is_lumped, self._solver_options = is_lumped, solver_options
+        element, cells = space.element, len(space.areas)
         with self.team.together():
-            density, speed = (positive(f, self.points) for f in (problem.density, problem.speed))
-            self._absorbing_cells, self._damping_blocks = self._absorption()
-        self.speeds = speed.max(axis=1)  # the greatest in each cell
-        self._moduli = density * speed**2 * self._weights
-        products = np.einsum("qi,qj->qij", element.values, element.values).reshape(-1, count**2)
-        self.mass_blocks = ((density * self._weights) @ products).reshape(-1, count, count)
-        self.stiffness_blocks = self._stiffness_against(element.derivatives(element.points, 1))
+            density, speed = self._sampled(problem.density), self._sampled(problem.speed)
+            absorbing_cells, damping = self._absorption()
+        self.masses, self._moduli = (np.empty((cells, len(element.points))) for _ in range(2))
+        self.stiffness_blocks = np.empty((cells, element.size, element.size))
+        self.speeds = np.empty(cells)  # the greatest in each cell
+        given = cells, space.corners, space.areas, *density, *speed
+        results = self.masses, self._moduli, self.stiffness_blocks, self.speeds
+        element.library.call("integrate_cells", *given, *results)
 
-        self.mass = self._matrix_type(space, self.mass_blocks)
-        self.stiffness = Matrix(space, self.stiffness_blocks)
-        self.damping = self._matrix_type(space, self._damping_blocks, self._absorbing_cells)
+        self.stiffness = Matrix.assembled(space, self.stiffness_blocks)
+        self.mass: Any  # a `LumpedMatrix` or a `Matrix`, and `damping` is of the same kind
+        if is_lumped:
+            self.mass = LumpedMatrix(space.assemble(self.masses @ element.values))
+            self.damping: Any = LumpedMatrix(space.assemble(damping.sum(axis=2), absorbing_cells))
+        else:
+            self.mass = Matrix.assembled(space, self._mass_blocks())
+            self.damping = Matrix.assembled(space, damping, absorbing_cells)
         self.node_masses = self.mass(np.ones(space.size))
 
         # Each node's index in `problem.dirichlet`, or -1. Where two boundaries meet, the last wins.
@@ -50,38 +57,32 @@ class System:
         self.dirichlet_nodes = np.flatnonzero(condition >= 0)
         self._conditions = condition[self.dirichlet_nodes]
 
-    def _stiffness_against(self, gradients: np.ndarray) -> np.ndarray:
-        """Element stiffness matrices between this element's basis and another, (cells, nodes, m).
+    @cached_property
+    def points(self) -> np.ndarray:
+        """The quadrature points, of shape (cells, points, 2)."""
+        return self.space.positions(self.space.element.points)
 
-        `gradients` are those of the other's m functions on the reference cell, at the quadrature
-        points: (points, 2, m).
-        """
-        element, axes = self.space.element, self.space.axes
-        products = np.einsum("qai,qbj->qabij", element.derivatives(element.points, 1), gradients)
-        (ax, ay), (bx, by) = axes.transpose(1, 2, 0)
-        mixed = -(ax * bx + ay * by)
-        metric = np.column_stack([bx**2 + by**2, mixed, mixed, ax**2 + ay**2])
-        factors = (
-            self._moduli[:, :, None] * (metric / (2 * self.space.areas[:, None]) ** 2)[:, None]
-        )
-        return np.tensordot(factors, products.reshape(len(products), 4, *products.shape[3:]))
+    def _sampled(self, field: Field) -> tuple[np.ndarray, bool]:
+        """A positive field at the quadrature points, and whether it varies: else one cell's do."""
+        space, points = self.space, self.space.element.points
+        if field.varies_in_space:
+            return space.sampled(partial(positive, field), points), True
+        return positive(field, space.positions(points, slice(1))), False
+
+    def _mass_blocks(self) -> np.ndarray:
+        values = self.space.element.values
+        return np.tensordot(self.masses, np.einsum("qi,qj->qij", values, values), 1)
 
     def _absorption(self) -> tuple[np.ndarray, np.ndarray]:
         """The cells and element matrices of B, for the absorbing condition u_t + c du/dn = 0."""
-        space, problem = self.space, self.problem
-        along, weights = np.polynomial.legendre.leggauss(space.element.degree + 1)
-        on_first_side = np.column_stack([0 * along, 1 - along, 1 + along]) / 2
-        points = np.array([np.roll(on_first_side, side, axis=1) for side in range(3)])
+        space, problem, element = self.space, self.problem, self.space.element
         cells, sides = space.sides_on(problem.absorbing)
         ends = space.corners[cells[:, None], (sides[:, None] + [1, 2]) % 3]
-        positions = points[sides] @ space.corners[cells]
+        positions = element.side_points[sides] @ space.corners[cells]
         impedance = positive(problem.density, positions) * positive(problem.speed, positions)
-        factors = impedance * weights / 2 * np.hypot(*(ends[:, 1] - ends[:, 0]).T)[:, None]
-        basis = np.array([space.element.at(each) for each in points])[sides]
-        distinct, places = np.unique(cells, return_inverse=True)
-        blocks = np.zeros((len(distinct), *[space.element.size] * 2))
-        np.add.at(blocks, places, np.einsum("cq,cqi,cqj->cij", factors, basis, basis))
-        return distinct, blocks
+        factors = impedance * element.side_weights * np.hypot(*(ends[:, 1] - ends[:, 0]).T)[:, None]
+        basis = element.side_values[sides]
+        return cells, np.ascontiguousarray(np.einsum("cq,cqi,cqj->cij", factors, basis, basis))
 
     @cached_property
     def stable_step(self) -> float:
@@ -90,32 +91,25 @@ class System:
         No frequency of the grid exceeds the highest of any single cell, so that one is used.
         """
         blocks, space = self.stiffness_blocks, self.space
-        if (
-            self._matrix_type is LumpedMatrix
-        ):  # of three eigenvalues one is 0, so two traces give the rest
-            scaled = blocks / np.einsum("cij->ci", self.mass_blocks)[..., None]
-            trace, square = np.einsum("cii->c", scaled), np.einsum("cij,cji->c", scaled, scaled)
-            eigenvalues = (trace + np.sqrt(np.maximum(2 * square - trace**2, 0))) / 2
+        if self._is_lumped:
+            given = len(blocks), self.masses, blocks
+            greatest = space.element.library.call("greatest_lumped_eigenvalue", *given)
         else:
-            inverse_factors = np.linalg.inv(np.linalg.cholesky(self.mass_blocks))
-            eigenvalues = np.linalg.eigvalsh(
-                inverse_factors @ blocks @ inverse_factors.transpose(0, 2, 1)
-            )[:, -1]
-        return 2 / math.sqrt(space.team.max(float(eigenvalues.max(initial=0))))
+            inverse_factors = np.linalg.inv(np.linalg.cholesky(self._mass_blocks()))
+            scaled = inverse_factors @ blocks @ inverse_factors.transpose(0, 2, 1)
+            greatest = float(np.linalg.eigvalsh(scaled).max(initial=0))
+        return 2 / math.sqrt(space.team.max(greatest))
 
     @cached_property
     def inverse_mass(self) -> Operator:
-        return self.mass.inverse(self.dirichlet_nodes, self._solver_options)
+        return self.mass.inverse(self.dirichlet_nodes, self._solver_options, 1)
 
-    def inverse(self, damping: float, stiffness: float) -> Operator:
-        """A function that solves with M + damping B + stiffness K."""
-        if not (stiffness or len(self.problem.absorbing)):
-            return self.inverse_mass
-        blocks = self.mass_blocks + stiffness * self.stiffness_blocks
-        blocks[self._absorbing_cells] += damping * self._damping_blocks
-        return self._matrix_type(self.space, blocks).inverse(
-            self.dirichlet_nodes, self._solver_options
-        )
+    def inverse(self, damping: float, stiffness: float, solves: float) -> Operator:
+        """A function that solves with M + damping B + stiffness K, about `solves` times."""
+        matrix = self.mass.plus(damping, self.damping)
+        if stiffness:
+            matrix = matrix.plus(stiffness, self.stiffness)
+        return matrix.inverse(self.dirichlet_nodes, self._solver_options, solves)
 
     def load(self, time: float) -> np.ndarray:
         source = self.problem.source
@@ -130,7 +124,8 @@ class System:
             return np.zeros(self.space.size)
         with self.team.together():
             values = self.problem.source(self.points, time)
-        return self.space.assemble((values * self._weights) @ self.space.element.values)
+        space, element = self.space, self.space.element
+        return space.assemble((values * space.areas[:, None] * element.weights) @ element.values)
 
     def dirichlet_values(self, time: float) -> np.ndarray:
         """The values of u at the Dirichlet nodes."""
@@ -152,11 +147,14 @@ class System:
         space, higher = self.space, element_of(self.space.element.degree + 1)
         with self.team.together():
             u, v = self.problem.initial(space.nodes), self.problem.initial_rate(space.nodes)
-            enriched = self.problem.initial(space.positions(higher.nodes))
-        interpolation_error = enriched - space.by_cell(u) @ space.element.at(higher.nodes).T
-        blocks = self._stiffness_against(higher.derivatives(space.element.points, 1))
-        residual = space.assemble(np.einsum("cij,cj->ci", blocks, interpolation_error))
-        factors = 1 / space.assemble(abs(self.stiffness_blocks).sum(axis=2))
+            enriched = space.sampled(self.problem.initial, higher.nodes)
+        element = space.element
+        interpolation_error = enriched - space.by_cell(u) @ element.at(higher.nodes).T
+        gradients = np.tensordot(interpolation_error, higher.derivatives(element.points, 1), (1, 2))
+        given = len(gradients), space.corners, self._moduli
+        element.library.call("weigh_gradients", *given, gradients)
+        residual = space.assemble(np.tensordot(gradients, element.gradients))
+        factors = 1 / space.assemble(np.einsum("cij->ci", abs(self.stiffness_blocks)))
         factors[self.dirichlet_nodes], change = 0, np.zeros(space.size)
         for _ in range(_JACOBI_SWEEPS):
             change += factors * (residual - self.stiffness(change))

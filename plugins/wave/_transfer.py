@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from samoa_fd.toolkit import Overlap, migrate_coefficients
+from samoa_fd.toolkit import Overlap
 
 from ._system import System
 
@@ -16,15 +16,26 @@ def projected(old: System, new: System, vectors: list[np.ndarray]) -> list[np.nd
     a lumped mass it is nearly so, and smears nothing in cells that were kept.
     """
     space, overlap = new.space, Overlap(old.space.forest, new.space.forest)
-    values = np.stack([old.space.by_cell(each) for each in vectors], axis=-1)
-    nodal = migrate_coefficients(overlap, space.element.ufl, values, "interpolate")
-    results = [space.from_cells(each) for each in np.moveaxis(nodal, -1, 0)]
-    if overlap.coarsens:
-        lost = migrate_coefficients(overlap, space.element.ufl, values, "mass") - nodal
-        for result, moments in zip(
-            results, np.moveaxis(new.mass_blocks @ lost, -1, 0), strict=True
-        ):
-            result += new.inverse_mass(space.assemble(moments))
+    library, size, results = space.element.library, space.size + len(space.ghosts), []
+    pieces = library.struct(
+        "Pieces",
+        pieces=len(overlap.old_cell),
+        old_cell=overlap.old_cell,
+        new_cell=overlap.new_cell,
+        old_level=overlap.fetched(overlap.old.level),
+        new_level=overlap.new.level,
+        old_corners=overlap.fetched(old.space.corners),
+        new_corners=space.corners,
+        new_nodes=space.local,
+    )
+    for vector in vectors:
+        values, nodal = overlap.fetched(old.space.by_cell(vector)), np.empty(size)
+        library.call("interpolate", pieces, values, nodal)
+        results.append(nodal[: space.size])
+        if overlap.coarsens:
+            lost = np.zeros(size)
+            library.call("add_lost_moments", pieces, values, nodal, new.masses, lost)
+            results[-1] += new.inverse_mass(space.added_to_owners(lost))
     return results
 
 

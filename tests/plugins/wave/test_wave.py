@@ -5,11 +5,13 @@ import shlex
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import CHECKOUT, jittered_square, long, square
+from helpers import CHECKOUT, jittered_square, long, randomly_adapted, square
 from scipy.special import j0
 
-from samoa_fd import SierpinskiGrid
+from samoa_fd import SierpinskiGrid, migrate
 from samoa_fd.plugins.wave import Wave
+from samoa_fd.plugins.wave._algebra import _Solver
+from samoa_fd.toolkit import forest_of, numbering_of
 
 SCHEMES = ["crank_nicolson", "stormer_verlet", "leapfrog"]
 FIXED = dict.fromkeys((1, 2, 3, 4), "fixed")
@@ -111,6 +113,47 @@ def test_energy_and_mass_balance_and_a_restart_agrees(scheme, degree, shared_pat
     assert other.probe(POINTS) == pytest.approx(wave.probe(POINTS), abs=1e-11)
     x, _ = fd.SpatialCoordinate(wave.grid.mesh)
     assert fd.assemble((1 + x * x) * wave.u * fd.dx) == pytest.approx(wave.mass(), rel=1e-4)
+
+
+@pytest.mark.parametrize("degree", [1, 2, *long(3, 4)])
+def test_a_snapshot_has_the_values_at_the_corners(degree):
+    wave = Wave(square().refined(3), initial="x + 3*y", degree=degree, adapt_every=0)
+    assert wave.snapshot()["u"] == pytest.approx(forest_of(wave.grid).corners() @ [1, 3])
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("degree", [2, *long(1, 3, 4)])
+def test_the_transfer_is_the_l2_projection(degree, rng):
+    roots = SierpinskiGrid(jittered_square(2))
+    old, new = (randomly_adapted(roots.refined(2), rng, 4) for _ in range(2))
+    data = {"initial": "sin(9*x)*cos(7*y)", "density": 3, "scheme": "cn", "degree": degree}
+    wave = Wave(old, adapt_every=0, min_level=0, **data)
+    expected = migrate(wave.u, new)
+    wave._transfer(forest_of(new), wave.time_step)
+    found = numbering_of(wave.grid).coefficients(wave.u)
+    assert found == pytest.approx(numbering_of(new).coefficients(expected), abs=1e-9)
+
+
+@pytest.mark.parametrize("side", [1, 1e-9])
+def test_a_lasting_matrix_is_factored_unless_the_user_chooses_a_solver(side, monkeypatch):
+    solve, methods, results = _Solver.solve, [], []
+
+    def noting(solver, *vectors):
+        solve(solver, *vectors)
+        methods.append(solver._krylov.pc.getType())
+
+    monkeypatch.setattr(_Solver, "solve", noting)
+    data = {"initial": f"cos(9*x/{side})", "speed": side, "degree": 2, "max_level": 6}
+    for given, method in [
+        ({"adapt_every": 0}, "cholesky"),
+        ({"adapt_every": 0, "solver_parameters": {"ksp_rtol": 1e-13}}, "jacobi"),
+        ({"adapt_every": 5, "min_level": 6}, "jacobi"),
+    ]:
+        wave = Wave(square(side), **data, **given)
+        wave.advance(0.2)
+        results.append(wave.probe(side * POINTS))
+        assert methods[-1] == method
+    assert np.ptp(results, axis=0).max() < 1e-10
 
 
 @pytest.mark.parametrize(
