@@ -271,7 +271,15 @@ class Forest:
         tag : int
             A facet tag of the roots, as in `ds(tag)` or `dS(tag)`. Any other raises KeyError.
         """
-        return np.flatnonzero(np.isin(self.edge_root, self.roots.edge_tags[tag]))
+        edges, roots = self._edges_on_roots
+        is_tagged = np.zeros(self.roots.cell_edges.size, bool)
+        is_tagged[self.roots.edge_tags[tag]] = True
+        return edges[is_tagged[roots]]
+
+    @cached_property
+    def _edges_on_roots(self) -> tuple[np.ndarray, np.ndarray]:
+        edges = np.flatnonzero(self.edge_root >= 0)
+        return edges, self.edge_root[edges]
 
     def adaptation(self, marks: np.ndarray) -> Round | None:
         """One round of conforming refinement and coarsening, without load balancing.

@@ -112,6 +112,16 @@ class Overlap:
         return np.flatnonzero(np.diff(self.new_cell, prepend=-1))
 
     @cached_property
+    def merging_pieces(self) -> np.ndarray:
+        """The indices of the pieces that are `merging`. Each of them is a whole old cell."""
+        return np.flatnonzero(self.merging)
+
+    @cached_property
+    def merged(self) -> np.ndarray:
+        """The new cells that have several pieces, in ascending order."""
+        return np.flatnonzero(self.merging[self.first_pieces])
+
+    @cached_property
     def steps_from_old(self) -> list[Step]:
         """The bisections that lead from the old cells to the pieces, coarsest first.
 
@@ -128,7 +138,8 @@ class Overlap:
         return self._steps(self._new_level)
 
     def _steps(self, start: np.ndarray) -> list[Step]:
-        steps, pieces, level = [], np.arange(len(start)), start
+        steps, pieces = [], np.flatnonzero(start < self._level)
+        level = start[pieces]
         while (deeper := level < self._level[pieces]).any():
             pieces, level = pieces[deeper], level[deeper]
             path = self._path[pieces]

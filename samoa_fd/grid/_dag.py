@@ -11,39 +11,23 @@ from mpi4py import MPI
 from samoa_fd.forest._forest import Forest
 from samoa_fd.forest._labels import Labels
 from samoa_fd.grid._mesh_labels import CELL_TAGS, EDGE_TAGS, points_of
+from samoa_fd.grid.discretisation._closures import Closures, closures_of
+from samoa_fd.grid.discretisation._petsc import c_function, check
 
 
-def plex_of(forest: Forest, labels: Labels | None = None) -> tuple[PETSc.DMPlex, np.ndarray]:
-    """The DMPlex of a forest, and each cell's closure as points of that plex.
+def plex_of(forest: Forest, labels: Labels | None = None) -> tuple[PETSc.DMPlex, Closures]:
+    """The DMPlex of a forest, and its cells' closures.
 
-    A row of the closure (cells, 7) has the cell's vertices from the oldest to the newest, the edges
-    opposite them, and the cell. The plex's points are the forest's cells, then its vertices, then
-    its edges. An edge starts at its older vertex, so the ranks that share it orient it alike.
+    The plex's points are the forest's cells, then its vertices, then its edges.
     """
     cells, vertices, edges = forest.num_cells, len(forest.points), len(forest.edge_root)
-    by_age = forest.corners_by_age()
-    closure = np.empty((cells, 7), PETSc.IntType)
-    closure[:, :3] = np.take_along_axis(forest.cell_vertices, by_age, axis=1) + cells
-    closure[:, 3:6] = np.take_along_axis(forest.cell_edges, by_age, axis=1) + cells + vertices
-    closure[:, 6] = np.arange(cells)
-
-    edge_cones = np.empty((edges, 2), PETSc.IntType)
-    edge_cones[closure[:, 3:6] - cells - vertices] = closure[:, [[1, 2], [0, 2], [0, 1]]]
-    # A cell's cone lists its edges anticlockwise from its oldest vertex. An edge that points the
-    # other way has the orientation -1.
-    age_order_is_anticlockwise = (
-        forest.anticlockwise() == ((by_age[:, 1] - by_age[:, 0]) % 3 == 1)
-    )[:, None]
-    cell_cones = np.where(age_order_is_anticlockwise, closure[:, [5, 3, 4]], closure[:, [4, 3, 5]])
-    orientations = np.where(
-        age_order_is_anticlockwise, *np.array([[0, 0, -1], [0, -1, -1]], PETSc.IntType)
-    )
+    closures, cones, orientations = closures_of(forest)
     plex = _create_from_dag(
         forest,
         [vertices, edges, cells],
         np.repeat(np.array([3, 0, 2], PETSc.IntType), [cells, vertices, edges]),
-        np.concatenate([cell_cones.ravel(), edge_cones.ravel()]),
-        np.concatenate([orientations.ravel(), np.zeros(2 * edges, orientations.dtype)]),
+        cones,
+        orientations,
     )
     _label_cell_types(plex, [cells, vertices, edges])
     if forest.team.size > 1:
@@ -54,7 +38,7 @@ def plex_of(forest: Forest, labels: Labels | None = None) -> tuple[PETSc.DMPlex,
         set_tag(plex, EDGE_TAGS, tag, forest.tagged_edges(tag) + cells + vertices)
     for (name, value), stratum in (labels or {}).items():
         set_tag(plex, name, value, points_of(forest, stratum))
-    return plex, closure
+    return plex, closures
 
 
 def _create_from_dag(forest: Forest, *graph: np.ndarray | list[int]) -> PETSc.DMPlex:
@@ -67,13 +51,12 @@ def _create_from_dag(forest: Forest, *graph: np.ndarray | list[int]) -> PETSc.DM
         points = np.empty_like(points)
         points[forest.cell_vertices] = forest.corners()
     arrays.append(np.ascontiguousarray(points, PETSc.ScalarType))
-    status = ctypes.PyDLL(PETSc.__file__).DMPlexCreateFromDAG(
+    status = c_function("DMPlexCreateFromDAG")(
         ctypes.c_void_p(plex.handle),
         np.ctypeslib.as_ctypes_type(PETSc.IntType)(2),
         *(ctypes.c_void_p(each.ctypes.data) for each in arrays),
     )
-    if status:
-        raise PETSc.Error(status)
+    check(status)
     return plex
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cache
 from typing import Any
 
 import finat
@@ -81,6 +82,7 @@ def summands_of(element: Any) -> list[Any]:
     return flattened(create_element(component_of(element)))
 
 
+@cache
 def support_of(element: Any) -> str:
     """Where a UFL element that is not mixed has values: on "cells", on "edges" or at "points".
 
@@ -101,6 +103,7 @@ def is_polynomial(element: Any) -> bool:
     return support_of(element) == "cells" and not is_split
 
 
+@cache
 def is_transformed(element: Any) -> bool:
     """Whether FInAT transforms the basis on each cell. It may then depend on `mesh.cell_sizes`."""
     return any(isinstance(each, PhysicallyMappedElement) for each in summands_of(element))

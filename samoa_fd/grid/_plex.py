@@ -1,19 +1,15 @@
-"""From Firedrake meshes to roots, and from forests to Firedrake meshes.
-
-This is the only module that uses PyOP2's maps and halos.
-"""
+"""From Firedrake meshes to roots, and from forests to Firedrake meshes."""
 
 from __future__ import annotations
 
-import weakref
 from functools import cache, cached_property
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake.cython import dmcommon
-from firedrake.petsc import PETSc, garbage_cleanup
-from pyop2 import INC
+from firedrake.petsc import PETSc
+from pyop2 import INC, Dat
 
 from samoa_fd._errors import InputError
 from samoa_fd.forest._forest import Forest
@@ -22,15 +18,12 @@ from samoa_fd.forest._roots import Roots, make_roots
 from samoa_fd.forest._seams import NO_SEAMS, cut_open
 from samoa_fd.forest._triangles import side_vertices
 from samoa_fd.grid._dag import global_numbers
+from samoa_fd.grid._garbage import free_old_meshes, note_mesh
 from samoa_fd.grid._mesh_labels import CELL_TAGS, EDGE_TAGS, PlexLabels
 from samoa_fd.grid._topology import topology_of
 from samoa_fd.parallel._team import Team, team_of
 
-# Old meshes sit in reference cycles, and PETSc frees their parts only when asked. Asking takes
-# a full garbage collection, which is too slow to do for every small mesh. So each new mesh adds
-# to its team's garbage, and the cleanup runs when that reaches 1.
-_MESHES_PER_CLEANUP, _CELLS_PER_CLEANUP = 10, 500_000  # the cells are those on a rank
-_garbage_by_team: weakref.WeakKeyDictionary[Team, float] = weakref.WeakKeyDictionary()
+_COORDINATE_ELEMENT = fd.VectorElement("Lagrange", fd.triangle, 1, dim=2)
 
 
 def roots_of(mesh: fd.MeshGeometry) -> Roots:
@@ -128,20 +121,20 @@ def _indices_by_tag(plex: PETSc.DMPlex, name: str, points: np.ndarray) -> dict[i
 
 def mesh_of(forest: Forest, labels: Labels, overlap: tuple[Any, int]) -> fd.MeshGeometry:
     """A Firedrake mesh with the forest's cells, partition and tags, and with further labels."""
-    _free_old_meshes(forest)
-    topology, rows = topology_of(forest, labels, overlap)
-    topology._samoa_numbering = numbering = Numbering(forest, rows)
+    free_old_meshes(forest.team, forest.offsets[-1])
+    with topology_of(forest, labels, overlap) as (topology, rows):
+        topology._samoa_numbering = numbering = Numbering(forest, rows)
+        mesh = fd.MeshGeometry(_coordinates(topology, numbering))
     topology._samoa_labels = PlexLabels(topology.topology_dm, topology.cell_closure, rows, labels)
-    mesh = fd.MeshGeometry(_coordinates(topology, numbering))
     mesh.name, mesh._tolerance = fd.mesh.DEFAULT_MESH_NAME, 0.5  # as `Mesh` sets them
+    note_mesh(mesh)
     return mesh
 
 
 def _coordinates(topology: Any, numbering: Numbering) -> Any:
     forest = numbering.forest
     if forest.roots.cut_open is None:
-        element = fd.VectorElement("Lagrange", fd.triangle, 1, dim=2)
-        return fd.mesh.coordinates_from_topology(topology, element)
+        return fd.mesh.coordinates_from_topology(topology, _COORDINATE_ELEMENT)
     space = _dg_coordinate_space(topology)
     coordinates = fd.CoordinatelessFunction(space, name=f"{topology.name}_coordinates")
     corners = np.take_along_axis(forest.corners(), forest.corners_by_age()[..., None], axis=1)
@@ -154,16 +147,6 @@ def _coordinates(topology: Any, numbering: Numbering) -> Any:
         topology.topology_dm, space.finat_element, space.dm.getLocalSection(), values
     )
     return coordinates
-
-
-def _free_old_meshes(forest: Forest) -> None:
-    """Runs PETSc's cleanup when it is due. That is collective, so each team has its own count."""
-    team, garbage = forest.team, _garbage_by_team.get(forest.team, 0.0)
-    if garbage >= 1:
-        garbage_cleanup(team.user_comm)
-        garbage = 0.0
-    cells = forest.offsets[-1] / team.size
-    _garbage_by_team[team] = garbage + 1 / _MESHES_PER_CLEANUP + cells / _CELLS_PER_CLEANUP
 
 
 def ensure_clean_exit(team: Team) -> None:
@@ -208,7 +191,7 @@ class Numbering:
 
     Arrays have the shape (cells, nodes of a cell, ...), for this rank's cells in curve order. In
     `read` and `write`, three nodes stand for the cell's corners, or in a trace space for the sides
-    opposite them. The methods are collective, except for `values_in` and `at_corners`.
+    opposite them. The methods are collective, but for `nodes`, `values_in` and `at_corners`.
     """
 
     def __init__(self, forest: Forest, rows: np.ndarray) -> None:
@@ -240,7 +223,36 @@ class Numbering:
         """Each cell's coefficients of any element that is not mixed, in the element's order."""
         if _is_real(function):
             return np.tile(function.dat.data_ro, (len(self._rows), 1))
-        return function.dat.data_ro_with_halos[_cell_nodes(function)[self._rows]]
+        return function.dat.data_ro_with_halos.take(self.nodes(function.function_space()), axis=0)
+
+    def nodes(self, space: Any, cells: np.ndarray | None = None) -> np.ndarray:
+        """The nodes (cells, size) of some cells or of all, as indices of arrays with the halo."""
+        nodes = space.cell_node_list
+        if self.forest.team.size == 1:  # then Firedrake's cells are in curve order
+            return nodes if cells is None else nodes.take(cells, axis=0)
+        return nodes.take(self._rows if cells is None else self._rows[cells], axis=0)
+
+    def with_halo(self, space: Any, values: np.ndarray) -> np.ndarray:
+        """Values (nodes, components) at this rank's own nodes, and then at those of its halo."""
+        if self.forest.team.size == 1:
+            return values
+        dat = Dat(space.node_set ** values.shape[1])
+        dat.data_wo[...] = values.reshape(dat.data_wo.shape)
+        return dat.data_ro_with_halos.reshape(-1, values.shape[1])
+
+    def sums(self, space: Any, values: np.ndarray, cells: np.ndarray | None = None) -> np.ndarray:
+        """The sums over all ranks of values (cells, size, components), at a rank's own nodes."""
+        nodes, node_set = self.nodes(space, cells).ravel(), space.node_set
+        columns = values.reshape(-1, values.shape[2]).T
+        sums = np.array(
+            [np.bincount(nodes, each, node_set.total_size) for each in columns], float
+        ).T
+        if self.forest.team.size == 1:
+            return sums
+        dat = Dat(node_set ** len(columns), np.ascontiguousarray(sums))
+        dat.local_to_global_begin(INC)
+        dat.local_to_global_end(INC)
+        return dat.data.reshape(-1, len(columns))
 
     def values_in(
         self, space: Any, coefficients: np.ndarray, cells: np.ndarray | slice, weights: np.ndarray
@@ -267,14 +279,14 @@ class Numbering:
             firsts = self.forest.team.comm.allgather(values[:1])
             function.dat.data_wo[...] = np.concatenate(firsts)[0]
         else:
-            _assign(function, _cell_nodes(function)[self._rows], values)
+            _assign(function, self.nodes(function.function_space()), values)
 
     def set_sums(self, cofunction: fd.Cofunction, values: np.ndarray) -> None:
         """Assembles a Cofunction: each node gets the sum of its cells' `values`, over all ranks."""
         dat = cofunction.dat
         sums = dat.data_wo_with_halos
         sums[...] = 0
-        np.add.at(sums, _cell_nodes(cofunction)[self._rows], values)
+        np.add.at(sums, self.nodes(cofunction.function_space()), values)
         dat.local_to_global_begin(INC)
         dat.local_to_global_end(INC)
 
@@ -283,7 +295,7 @@ class Numbering:
         return self.forest.corners_by_age().argsort(axis=1)
 
     def _nodes_by_corner(self, function: fd.Function | fd.Cofunction) -> np.ndarray:
-        nodes = _cell_nodes(function)[self._rows]
+        nodes = self.nodes(function.function_space())
         return (
             nodes
             if nodes.shape[1] == 1

@@ -16,11 +16,11 @@ from firedrake.bcs import EquationBCSplit
 from firedrake.functionspaceimpl import WithGeometryBase
 from pyop2 import op2
 from ufl.core.base_form_operator import BaseFormOperator
-from ufl.corealg.map_dag import map_expr_dag
-from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from samoa_fd._errors import InputError
 from samoa_fd.grid._elements import is_mixed, space_on
+from samoa_fd.grid.discretisation._forms import FormGraph, Graph
 
 _OF_FUNCTIONS = "_data _function_space _c_evaluate_cache _block_variable _count _counted_class"
 _OF_CONDITIONS = (
@@ -67,7 +67,7 @@ def recipe_of_form(item: Any) -> Recipe | None:
     if isinstance(item, ufl.core.expr.Expr):
         return _recipe_of_expression(item)
     if isinstance(item, ufl.Form):
-        return Recipe(item.integrals(), lambda *integrals: ufl.Form(list(integrals)))
+        return _recipe_of_integrals(item)
     if isinstance(item, ufl.Integral):
         return Recipe(
             [item.integrand(), item.ufl_domain(), item.subdomain_data()],
@@ -210,27 +210,22 @@ def _space_or_dual_on(space: Any, mesh: fd.MeshGeometry) -> Any:
 
 
 def _recipe_of_expression(expression: Any) -> Recipe:
-    def is_part(node: Any) -> bool:
-        located = ufl.Coefficient | ufl.Argument | ufl.classes.GeometricQuantity
-        return isinstance(node, located | BaseFormOperator)
-
-    parts = [node for node in unique_pre_traversal(expression) if is_part(node)]
-    if parts and parts[0] is expression:
+    graph = Graph([expression])
+    if graph.leaves and graph.leaves[0] is expression:
         raise InputError(
             f"the UFL coefficient {expression} is no Firedrake Function, so it cannot be carried"
         )
+    return Recipe(graph.leaves, lambda *leaves: graph.copied(leaves, graph.is_like(leaves))[0])
 
-    def build(*successors: Any) -> Any:
-        by_part = dict(zip(parts, successors, strict=True))
 
-        def rebuilt(node: Any, *operands: Any) -> Any:
-            if is_part(node):
-                return by_part[node]
-            return node if node._ufl_is_terminal_ else node._ufl_expr_reconstruct_(*operands)
-
-        return map_expr_dag(rebuilt, expression, compress=False) if parts else expression
-
-    return Recipe(parts, build)
+def _recipe_of_integrals(form: ufl.Form) -> Recipe:
+    graph, integrals = FormGraph(form), form.integrals()
+    meshes, leaves = len(graph.meshes), len(graph.leaves)
+    return Recipe(
+        [*graph.meshes, *graph.leaves, *(each.subdomain_data() for each in integrals)],
+        lambda *parts: graph.copied(parts[:meshes], parts[meshes : meshes + leaves]),
+        subdomains=[each for integral in integrals for each in _subdomains_of(integral)],
+    )
 
 
 def _recipe_of_operator(operator: Any) -> Recipe:

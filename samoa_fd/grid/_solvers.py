@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import inspect
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
 from firedrake.fml import LabelledForm, Term
 from firedrake.petsc import PETSc
 from firedrake.projection import Assigner, BasicProjector
+from pyadjoint import stop_annotating
 
 from samoa_fd._errors import InputError
 from samoa_fd.grid._rebuilding import Recipe, added_attributes
@@ -89,7 +92,7 @@ def recipe_by_attributes(item: Any, without: Any = ()) -> Recipe:
 def _recipe_of_problem(old: Any) -> Recipe:
     def build(new: Any, u: fd.Function, *parts: Any) -> None:
         # The forms and conditions are restricted already, and a linear problem has lost its `L`.
-        fd.NonlinearVariationalProblem.__init__(
+        _initialise_problem(
             new,
             *parts,
             form_compiler_parameters=old.form_compiler_parameters,
@@ -108,6 +111,22 @@ def _recipe_of_problem(old: Any) -> Recipe:
         governed=[(old.u, list(old.dirichlet_bcs()))],
         unknown=old.u,
     )
+
+
+def _initialise_problem(problem: Any, *arguments: Any, **keywords: Any) -> None:
+    """As Firedrake's constructor, but the form of the adjoint is derived only if a tape needs it.
+
+    Deriving it takes longer than all else that goes into a small problem's successor.
+    """
+    kind = fd.NonlinearVariationalProblem
+    if "_ad_adj_F" not in vars(kind):
+        kind._ad_adj_F = lazy = cached_property(lambda p: kind(p.F, p.u_restrict, J=p.J)._ad_adj_F)
+        lazy.__set_name__(kind, "_ad_adj_F")
+    with stop_annotating():
+        inspect.unwrap(kind.__init__)(problem, *arguments, **keywords)
+    problem._ad_F, problem._ad_J, problem._ad_u = problem.F, problem.J, problem.u_restrict
+    problem._ad_bcs, problem._ad_count_map = problem.bcs, {}
+    problem._ad_kwargs = {"Jp": problem.Jp, **keywords}
 
 
 def _parameters_of(solver: Any) -> dict[str, Any]:

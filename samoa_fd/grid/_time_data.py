@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-import gc
 from typing import Any
 
 import firedrake as fd
 import ufl
+
+from samoa_fd.grid._garbage import referrers_of
 
 
 def boundary_expression(bc: fd.DirichletBC) -> Any:
@@ -24,8 +25,7 @@ def attributes_of_steppers(u: fd.Function) -> list[dict[str, Any]]:
     refers to `u`. It gives either an object or that object's dictionary.
     """
     found = (
-        each if type(each) is dict else getattr(each, "__dict__", {})
-        for each in gc.get_referrers(u)
+        each if type(each) is dict else getattr(each, "__dict__", {}) for each in referrers_of(u)
     )
     return [
         each for each in found if each.get("u0") is u and {"t", "dt", "num_steps"} <= each.keys()

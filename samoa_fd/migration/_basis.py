@@ -31,6 +31,7 @@ CORNERS = np.array(TRIANGLE.get_vertices())
 _ON_EDGE = 1e-12  # a point is on the edge between two children to this barycentric tolerance
 
 
+@cache
 def has_basis(element: Any) -> bool:
     """Whether `basis_of` takes a UFL element. If so, its spaces are nested under refinement."""
     unbroken = unbroken_of(component_of(element))
@@ -42,6 +43,7 @@ def has_basis(element: Any) -> bool:
     return nested and not create_element(unbroken).complex.is_macrocell()
 
 
+@cache
 def basis_of(element: Any) -> Basis:
     """The `Basis` of one component of a UFL element that is not mixed."""
     if not has_basis(element):
@@ -95,6 +97,35 @@ class Basis:
         values = self.values(self._points)[:, 0]
         mass = values.T @ (self._weights[:, None] * values)
         return snapped(np.linalg.solve(mass, self.prolongation.transpose(0, 2, 1) @ mass / 2))
+
+    @cached_property
+    def mass(self) -> np.ndarray:
+        """The mass matrices (terms, nodes, nodes) on a cell of area 1, by pair of components."""
+        values = self.values(self._points)
+        products = np.einsum("p,pai,pbj->abij", 2 * self._weights, values, values)
+        return np.ascontiguousarray(products.reshape(-1, *products.shape[2:]))
+
+    @cached_property
+    def unit_vectors(self) -> np.ndarray:
+        """For H(div) and H(curl), the coefficients (2, nodes) of the reference unit vectors."""
+        targets = np.tile(np.eye(2), (len(self._points), 1))
+        return snapped(np.linalg.pinv(_rows(self.values(self._points))) @ targets).T
+
+    @cached_property
+    def injection(self) -> np.ndarray | None:
+        """For Lagrange elements, a child's contribution to its parent's interpolant.
+
+        It is None unless the parent's nodes are among its children's, as at degrees 1 and 2. Only
+        then does interpolating one level after another equal interpolating at once.
+        """
+        points, to_coefficients = self.nodes
+        contributions = []
+        for kind in range(len(KINDS)):
+            moved, share = in_child(kind, points)
+            values = self.values(moved * (share > 0)[:, None])[:, 0]
+            contributions.append(snapped(to_coefficients @ (share[:, None] * values)))
+        is_nested = (np.count_nonzero(contributions, axis=2) <= 1).all() and self.degree > 0
+        return np.array(contributions) if is_nested else None
 
     @cached_property
     def restriction(self) -> np.ndarray:

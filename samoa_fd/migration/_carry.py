@@ -47,7 +47,8 @@ def carry(
     met on the old grid. Carry in one call all that you will use again: a Function that you leave
     out stays on the old grid, and does not belong to the new forms. The old objects stay as they
     were, but a Real Function that is not listed in `things` shares its value with its successor,
-    so that it goes on driving the forms as a Constant does.
+    so that it goes on driving the forms as a Constant does. If all is on `grid` already, as when
+    an adaptation has changed nothing, `things` itself comes back.
 
     A class says how it is rebuilt by a method `__carry__(self, carry)`, which returns the
     successor. There `carry(part)` gives a part's, and `carry(self)` a copy with every attribute
@@ -110,7 +111,8 @@ def carried(
     migration: Migration, things: Any, method: str, given: Mapping[Any, Any] | None = None
 ) -> Any:
     """`carry`, for callers that share one `Migration` between several calls."""
-    return _Carry(migration, method, given or {}, things)(things)
+    carrier = _Carry(migration, method, given or {}, things)
+    return things if not given and carrier.is_in_place(things) else carrier(things)
 
 
 def require_movable(old_mesh: fd.MeshGeometry, new_mesh: fd.MeshGeometry) -> None:
@@ -154,15 +156,35 @@ class _Carry:
         self._surveyed: dict[tuple[int, bool], Any] = {}
         self._successors: dict[int, tuple[Any, Any]] = {}
         self._found: dict[fd.Function, None] = {}
+        self._prepared = 0  # how many of those have their successors
         self._vectors: list[Bound] = []
         self._unfinished: set[int] = set()  # conditions that are being built
         self._hooks: list[Any] = []  # the objects whose `__carry__` is running
         self._repairs: dict[int, list[Any]] = {}
 
+    def is_in_place(self, things: Any) -> bool:
+        """Whether all that the things hold is on the new grid already."""
+        self._survey(things, in_value=False)
+        target, holds_target = self._migration.mesh, False
+        for item in self._surveyed.values():
+            is_opaque = isinstance(self._recipes.get(id(item), (None, None))[1], Exception)
+            if isinstance(item, SierpinskiGrid):
+                meshes = [target if item is self._migration.grid else None]
+            elif isinstance(item, fd.Function):
+                meshes = [mesh_of_terminal(item)]
+            elif is_opaque or hasattr(item, "__carry__") or isinstance(item, fd.MeshGeometry):
+                meshes = meshes_in(item) or [None]
+            else:
+                continue
+            if not all(m is not None and target in (m, parent_of_points(m)) for m in meshes):
+                return False
+            holds_target = True
+        return holds_target
+
     def __call__(self, item: Any) -> Any:
-        known = len(self._found)
         self._survey(item, in_value=False)
         self._name_bounds()
+        known, self._prepared = self._prepared, len(self._found)
         self._functions.prepare(filter(self._is_on_grid, list(self._found)[known:]))
         if self._hooks and item is self._hooks[-1]:  # it asks for what would happen without it
             return self._built(item)
@@ -218,6 +240,8 @@ class _Carry:
     def _new_recipe(self, item: Any) -> Recipe:
         if isinstance(item, Arguments):
             return item.recipe()
+        if isinstance(item, fd.functionspaceimpl.WithGeometry):
+            return Recipe([item.mesh().unique()], partial(self._migration.space, item))
         recipe = recipe_of_form(item) or recipe_of_solver(item) or recipe_of_container(item)
         if recipe := recipe or recipe_of_callable(item, self._can_carry, self._migration.mesh):
             return recipe

@@ -50,8 +50,10 @@ def _interpolated(overlap: Overlap, basis: Basis, values: np.ndarray) -> np.ndar
         return pieces
     if not basis.is_lagrange:
         return _restricted(overlap, basis.restriction, pieces)
+    if basis.injection is not None:
+        return _restricted(overlap, basis.injection, pieces)
     nodes, to_coefficients = basis.nodes
-    merging, row = np.flatnonzero(overlap.merging), np.cumsum(overlap.merging) - 1
+    merging, row = overlap.merging_pieces, np.cumsum(overlap.merging) - 1
     # Follow each node of a merged cell down to the pieces, to find those in which it lies.
     points, weights = np.tile(nodes, (len(merging), 1, 1)), np.ones((len(merging), len(nodes)))
     for kind, which in overlap.steps_from_new:
@@ -63,7 +65,7 @@ def _interpolated(overlap: Overlap, basis: Basis, values: np.ndarray) -> np.ndar
     if len(piece):
         table = basis.values(points[piece, node])[:, 0] * weights[piece, node, None]
         at_nodes[piece, node] = np.einsum("pj,pjk->pk", table, pieces[merging[piece]])
-    pieces[merging] = _apply_matrix(to_coefficients, at_nodes)
+    pieces[merging] = apply_matrix(to_coefficients, at_nodes)
     return np.add.reduceat(pieces, overlap.first_pieces)
 
 
@@ -76,8 +78,8 @@ def bounded(
     mean. CG1 then takes the area-weighted mean at each vertex, which keeps the integral too.
     """
     pieces = prolonged_to_pieces(overlap, basis, values)
-    samples, starts = _apply_matrix(basis.to_lattice_values, pieces), overlap.first_pieces
-    merged = np.flatnonzero(overlap.merging[starts])
+    samples, starts = apply_matrix(basis.to_lattice_values, pieces), overlap.first_pieces
+    merged = overlap.merged
     low = np.minimum.reduceat(samples.min(axis=1), starts)[merged, None]
     high = np.maximum.reduceat(samples.max(axis=1), starts)[merged, None]
     result = _project_pieces(overlap, basis, pieces, weights)
@@ -92,8 +94,8 @@ def bounded(
 
 def limited(basis: Basis, values: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """Scales each cell's polynomial about its mean, until it lies between the cell's bounds."""
-    mean = _apply_matrix(basis.mean[None], values)
-    deviation = _apply_matrix(basis.to_bernstein, values) - mean
+    mean = apply_matrix(basis.mean[None], values)
+    deviation = apply_matrix(basis.to_bernstein, values) - mean
     allowed = np.maximum(np.where(deviation > 0, high - mean, mean - low), 0)
     scale = np.divide(
         allowed, np.abs(deviation), out=np.ones_like(allowed), where=np.abs(deviation) > allowed
@@ -115,17 +117,29 @@ def _restricted(overlap: Overlap, matrices: np.ndarray, pieces: np.ndarray) -> n
     """Restricts each piece to its new cell by the `matrices`, and adds up the contributions."""
     if not overlap.merging.any():
         return pieces
-    contributions = _apply_bisections(pieces, matrices, overlap.steps_from_new[::-1])
-    return np.add.reduceat(contributions, overlap.first_pieces)
+    result = pieces.take(overlap.first_pieces, axis=0)
+    merging = pieces.take(overlap.merging_pieces, axis=0)
+    result[overlap.merged] = summed_in_merged(overlap, matrices, merging)
+    return result
+
+
+def summed_in_merged(overlap: Overlap, matrices: np.ndarray, merging: np.ndarray) -> np.ndarray:
+    """As `_restricted`, but only from the merging pieces, which it changes, to the merged cells."""
+    if not len(merging):
+        return merging
+    rows = overlap.merging_pieces.searchsorted
+    steps = [(kind, rows(which)) for kind, which in reversed(overlap.steps_from_new)]
+    starts = rows(overlap.first_pieces[overlap.merged])
+    return np.add.reduceat(_apply_bisections(merging, matrices, steps), starts)
 
 
 def _apply_bisections(pieces: np.ndarray, matrices: np.ndarray, steps: list[Step]) -> np.ndarray:
     for kind, which in steps:
-        pieces[which] = _apply_matrix(matrices[kind], pieces.take(which, axis=0))
+        pieces[which] = apply_matrix(matrices[kind], pieces.take(which, axis=0))
     return pieces
 
 
-def _apply_matrix(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
+def apply_matrix(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
     # Not BLAS, whose rounding depends on a cell's place in the array, and so on the partition.
     return np.einsum("ij,cjk->cik", matrix, values)
 

@@ -8,15 +8,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 
 from samoa_fd.grid._elements import is_mixed
 from samoa_fd.grid._rebuilding import has_own_nodes, value_of
-from samoa_fd.grid._sierpinski import numbering_under
 from samoa_fd.migration._fields import Migration
+from samoa_fd.migration._fixed_nodes import entries_of
+from samoa_fd.migration._transfer import Transfer
 from samoa_fd.parallel._team import team_of
 
 # A Function belongs to a condition if it misses it by less than this share of its greatest value.
@@ -51,11 +54,17 @@ class Condition:
             return np.asarray(self.bc.nodes)
         return np.asarray(fd.bcs.BCBase(space, self.bc.sub_domain).nodes)
 
-    def values_in(self, space: Any) -> tuple[tuple[Any, ...], np.ndarray]:
-        """The index of its entries among a rank's own in `_entries`, and what it imposes there."""
+    def index_in(self, space: Any) -> tuple[np.ndarray, Any]:
+        """The index of its entries among a rank's own, in `entries_of`."""
         nodes, component = self.nodes_in(space), self.bc.function_space().component
-        index = nodes[nodes < space.node_set.size], slice(None) if component is None else component
+        return nodes[nodes < space.node_set.size], slice(None) if component is None else component
+
+    def values_in(self, space: Any) -> tuple[tuple[Any, ...], np.ndarray]:
+        """That index, and what it imposes there."""
+        index, component = self.index_in(space), self.bc.function_space().component
         if space.boundary_set == self.part.boundary_set:
+            if (values := self._plain_values(index[0])) is not None:
+                return index, values if component is None else values[:, 0]
             whole = fd.Function(self.bc.parent_function_space)
             self.bc.apply(whole)
             imposed = whole.sub(self.part.index) if is_mixed(whole.function_space()) else whole
@@ -64,18 +73,19 @@ class Condition:
             (imposed if component is None else imposed.sub(component)).interpolate(
                 value_of(self.bc) or fd.zero(self.bc.function_space().value_shape)
             )
-        return index, _entries(imposed)[index]
+        return index, entries_of(imposed)[index]
 
-
-class _Held(fd.DirichletBC):
-    """Holds a Function's values at the nodes of a condition."""
-
-    def __init__(self, values: fd.Function, condition: Condition) -> None:
-        space, component = values.function_space(), condition.bc.function_space().component
-        value = values if component is None else values.sub(component)
-        sub_domain = tuple(space.boundary_set) or condition.bc.sub_domain
-        super().__init__(value.function_space(), value, sub_domain)
-        self.nodes = condition.nodes_in(space)
+    def _plain_values(self, nodes: np.ndarray) -> np.ndarray | None:
+        """What `apply` would assign to these nodes, if that is a number or a Function's values."""
+        if type(self.bc).apply is not fd.DirichletBC.apply:
+            return None
+        value, space = self.bc.function_arg, self.bc.function_space()
+        if isinstance(value, fd.Function) and value.function_space() == space:
+            return value.dat.data_ro[nodes].reshape(len(nodes), space.block_size)
+        is_zero = isinstance(value, ufl.classes.Zero)
+        if is_zero or isinstance(value, ufl.classes.RealValue):
+            return np.full((len(nodes), space.block_size), 0.0 if is_zero else float(value))
+        return None
 
 
 class Boundary:
@@ -102,21 +112,18 @@ class Boundary:
         held = [c for c in suited if c in met or any(c.bc is bc for bc in governing)]
         if not held:
             return False
-        migration = self._migration
-        overlap = migration.transfer_from(space.mesh(), numbering_under(old, old.name())).overlap
-        _entries(new, write=True)[...] = _entries(
-            interpolated := migration.field(old, "interpolate")
-        )
+        self._migration.fill(old, new, "interpolate")
         successors = {each: Condition(bc) for each in held if (bc := self._successor(each.bc))}
-        if method != "interpolate" and (
-            overlap.coarsens or space.ufl_element().family() != "Lagrange"
-        ):
-            fixed = [_Held(interpolated, each) for each in successors.values()]
-            _entries(new, write=True)[...] = _entries(migration.field(old, method, None, fixed))
+        fixed, transfer = np.zeros(entries_of(new).shape, bool), self._migration.transfer_of(old)
+        for condition in successors.values():
+            fixed[condition.index_in(new.function_space())] = True
+        is_exact = not transfer.overlap.coarsens and space.ufl_element().family() == "Lagrange"
+        if method != "interpolate" and not is_exact:
+            self._migration.fill(old, new, method, held=fixed)
         if met := [each for each in met if each in successors]:
             self._impose(old, new, met, [successors[each] for each in met])
         if method != "interpolate":
-            _restore_integrals(old, new, list(successors.values()), method == "bounded")
+            _restore_integrals(transfer, old, new, fixed, method == "bounded")
         return True
 
     def _old_values(self, condition: Condition, space: Any) -> tuple[Any, np.ndarray]:
@@ -130,7 +137,7 @@ class Boundary:
 
         Where two sides meet with different values, it is enough that one of them holds.
         """
-        team, entries = team_of(old.comm), _entries(old)
+        team, entries = team_of(old.comm), entries_of(old)
         slack = _NEARLY_MET * team.max(float(np.abs(entries).max(initial=0)))
         places, is_met, misses = [], np.zeros(entries.shape, bool), []
         for condition in conditions:
@@ -149,53 +156,47 @@ class Boundary:
         self, old: fd.Function, new: fd.Function, met: list[Condition], successors: list[Condition]
     ) -> None:
         """Sets the new nodes to the conditions' values, plus the old Function's miss of them."""
-        space, entries = old.function_space(), _entries(old)
-        miss = fd.Function(space)
+        space, entries = old.function_space(), entries_of(old)
+        misses = np.zeros(entries.shape)
         for condition in met:
             index, values = self._old_values(condition, space)
-            _entries(miss, write=True)[index] = entries[index] - values
-        sizes = [np.abs(each).max(initial=0) for each in (_entries(miss), entries)]
+            misses[index] = entries[index] - values
+        sizes = [np.abs(each).max(initial=0) for each in (misses, entries)]
         greatest_miss, greatest = team_of(old.comm).max(np.array(sizes))
-        is_exact = greatest_miss <= _ROUNDING * greatest
-        moved = None if is_exact else _entries(self._migration.field(miss, "interpolate"))
+        moved = None
+        if greatest_miss > _ROUNDING * greatest:
+            entries_of(miss := fd.Function(space), write=True)[...] = misses
+            moved = entries_of(self._migration.field(miss, "interpolate"))
         for condition in successors:
             index, values = condition.values_in(new.function_space())
-            _entries(new, write=True)[index] = values if moved is None else values + moved[index]
+            entries_of(new, write=True)[index] = values if moved is None else values + moved[index]
 
 
 def _restore_integrals(
-    old: fd.Function, new: fd.Function, conditions: list[Condition], is_bounded: bool
+    transfer: Transfer, old: fd.Function, new: fd.Function, fixed: np.ndarray, is_bounded: bool
 ) -> None:
     """Gives back what holding the boundary took from each component's integral, at free nodes.
 
     Only for elements whose nodes are values, so not in H(div) or H(curl), where a constant would
     spoil the divergence or the curl.
     """
-    space, team = new.function_space(), team_of(new.comm)
-    element = space.finat_element
-    if space.ufl_element().mapping() != "identity" or not _is_nodal(element):
+    space, team = new.function_space(), transfer.team
+    if space.ufl_element().mapping() != "identity" or not _is_nodal(space.finat_element):
         return
-    shape = fd.Function(space)
-    weights, values = _entries(shape, write=True), _entries(new)
-    weights[...] = 1
+    before, values = entries_of(old), entries_of(new, write=True)
+    shape = 1.0 - fixed
     if is_bounded:  # as far as each node is from the extremes
-        before = _entries(old)
         least = -team.max(-before.min(axis=0, initial=np.inf))
         most = team.max(before.max(axis=0, initial=-np.inf))
-        weights[...] = np.minimum(values - least, most - values).clip(0)
-    for condition in conditions:
-        nodes, component = condition.nodes_in(space), condition.bc.function_space().component
-        weights[nodes[nodes < len(weights)], slice(None) if component is None else component] = 0
-    for column, index in enumerate(np.ndindex(new.ufl_shape)):
-        wanted, present, room = (
-            fd.assemble((each[index] if index else each) * fd.dx) for each in (old, new, shape)
-        )
-        if room > 0:
-            amount = (wanted - present) / room
-            amount = np.clip(amount, -1, 1) if is_bounded else amount
-            _entries(new, write=True)[:, column] += amount * weights[:, column]
+        shape *= np.minimum(values - least, most - values).clip(0)
+    old_sizes, sizes = (transfer.node_integrals(each.function_space()) for each in (old, new))
+    terms = ((old_sizes, before), (sizes, values), (sizes, shape))
+    wanted, present, room = team.sum(np.array([(a * b.T).sum(axis=1) for a, b in terms]))
+    amount = np.divide(wanted - present, room, out=np.zeros_like(room), where=room > 0)
+    values += (amount.clip(-1, 1) if is_bounded else amount) * shape
 
 
+@cache
 def _is_nodal(element: Any) -> bool:
     """Whether coefficients of 1 give the constant 1."""
     element = getattr(element, "base_element", element)
@@ -204,9 +205,3 @@ def _is_nodal(element: Any) -> bool:
         return bool(np.allclose(table.sum(axis=0), 1))
     except (AttributeError, NotImplementedError, TypeError):
         return False
-
-
-def _entries(function: fd.Function, write: bool = False) -> np.ndarray:
-    """A view (nodes, components) of a rank's own values."""
-    data = function.dat.data if write else function.dat.data_ro
-    return data.reshape(len(data), function.function_space().block_size)

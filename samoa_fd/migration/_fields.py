@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -24,9 +24,10 @@ from samoa_fd.grid._plex import Numbering
 from samoa_fd.grid._rebuilding import mesh_of_terminal
 from samoa_fd.grid._sierpinski import SierpinskiGrid, numbering_under
 from samoa_fd.migration import _cellwise
-from samoa_fd.migration._basis import basis_of, has_basis
-from samoa_fd.migration._fixed_nodes import impose
+from samoa_fd.migration._basis import Basis, basis_of, has_basis
+from samoa_fd.migration._fixed_nodes import entries_of, impose
 from samoa_fd.migration._galerkin import Projection, Weight
+from samoa_fd.migration._mass import MassProjection
 from samoa_fd.migration._system import SolverOptions
 from samoa_fd.migration._transfer import Transfer, degree_of
 from samoa_fd.migration.nonnested._general import NonNested, energy_derivative
@@ -46,29 +47,51 @@ class Migration:
         self.grid, self.mesh = grid, grid.mesh
         self._options = options or SolverOptions({}, PREFIX)
         self._transfers: dict[Numbering, Transfer] = {}
+        self._projections: dict[tuple[Transfer, Basis], MassProjection] = {}
+        self._spaces: dict[int, tuple[Any, Any]] = {}  # by id, since == ignores the name
 
-    def transfer_from(self, mesh: fd.MeshGeometry, numbering: Numbering) -> Transfer:
+    def transfer_of(self, old: fd.Function) -> Transfer:
+        numbering = numbering_under(old, f"the Function {old.name()}")
         if numbering not in self._transfers:
-            self._transfers[numbering] = Transfer(mesh, self.mesh)
+            self._transfers[numbering] = Transfer(mesh_of_terminal(old), self.mesh)
         return self._transfers[numbering]
+
+    def space(self, old: Any, mesh: fd.MeshGeometry) -> Any:
+        """The same space on the successor of its mesh."""
+        if id(old) not in self._spaces:
+            self._spaces[id(old)] = old, space_on(old, mesh)
+        return self._spaces[id(old)][1]
 
     def field(
         self, old: fd.Function, method: str, weight: Weight | None = None, bcs: Sequence[Any] = ()
     ) -> fd.Function:
-        numbering = numbering_under(old, f"the Function {old.name()}")
-        space = old.function_space()
-        with _EVENT:
-            transfer = self.transfer_from(mesh_of_terminal(old), numbering)
-            new = fd.Function(space_on(space, self.mesh), name=old.name())
-            if not is_mixed(space):
-                self._migrate_subfunction(transfer, old, new, method, weight, bcs)
-                return new
-            for index, parts in enumerate(zip(old.subfunctions, new.subfunctions, strict=True)):
-                own = [bc for bc in bcs if index_in_mixed(bc.function_space()) == index]
-                self._migrate_subfunction(transfer, *parts, method, weight, own)
+        self.transfer_of(old)  # which refuses a Function on no grid
+        new = fd.Function(self.space(space := old.function_space(), self.mesh), name=old.name())
+        if not is_mixed(space):
+            self.fill(old, new, method, weight, bcs)
+            return new
+        for index, parts in enumerate(zip(old.subfunctions, new.subfunctions, strict=True)):
+            own = [bc for bc in bcs if index_in_mixed(bc.function_space()) == index]
+            self.fill(*parts, method, weight, own)
         return new
 
-    def _migrate_subfunction(
+    def fill(
+        self,
+        old: fd.Function,
+        new: fd.Function,
+        method: str,
+        weight: Weight | None = None,
+        bcs: Sequence[fd.DirichletBC] = (),
+        held: np.ndarray | None = None,
+    ) -> None:
+        """Sets `new`, which is not mixed, from `old`.
+
+        With `held`, `new` is the interpolant already, and keeps those of its `entries_of`.
+        """
+        with _EVENT:
+            self._fill(self.transfer_of(old), old, new, method, weight, bcs, held)
+
+    def _fill(
         self,
         transfer: Transfer,
         old: fd.Function,
@@ -76,6 +99,7 @@ class Migration:
         method: str,
         weight: Weight | None,
         bcs: Sequence[fd.DirichletBC],
+        held: np.ndarray | None,
     ) -> None:
         overlap, element = transfer.overlap, old.ufl_element()
         is_copy = not (overlap.coarsens or overlap.refines or bcs) and weight is None
@@ -93,13 +117,17 @@ class Migration:
             )
 
         # Work in a plain space, since the solves take neither a subspace nor a restricted space.
-        result = fd.Function(fd.FunctionSpace(self.mesh, element))
+        result, space = new, new.function_space()
+        if space.parent is not None or space.boundary_set:
+            result = fd.Function(fd.FunctionSpace(self.mesh, element))
+            held = None if held is None else _renumbered(transfer.new, held, new, result)
+        fix = partial(_fixed, transfer, result, bcs, held, entries_of(result).copy())
         if has_basis(element):
-            self._migrate_nested(transfer, old, result, method, weight, bcs)
+            self._migrate_nested(transfer, old, result, method, weight, fix, bool(bcs), held)
         elif support_of(element) == "cells":
             general = NonNested(transfer, old, result)
             general.interpolate()
-            fixed = impose(bcs, result, transfer.new)
+            fixed = fix()
             if method != "interpolate":
                 general.project(method, weight, fixed, self._options)
         else:
@@ -107,11 +135,9 @@ class Migration:
                 migrate_trace(transfer, old, result)
             else:
                 migrate_quadrature(transfer, old, result, method, _cell_weights(transfer, weight))
-            impose(bcs, result, transfer.new)
-        if new.function_space().boundary_set:
+            fix()
+        if result is not new:
             transfer.new.set_coefficients(new, transfer.new.coefficients(result))
-        else:
-            new.dat.data_wo[...] = result.dat.data_ro
 
     def _migrate_nested(
         self,
@@ -120,11 +146,13 @@ class Migration:
         result: fd.Function,
         method: str,
         weight: Weight | None,
-        bcs: Sequence[fd.DirichletBC],
+        fix: Callable[[], np.ndarray],
+        has_bcs: bool,
+        held: np.ndarray | None,
     ) -> None:
         overlap, basis = transfer.overlap, basis_of(old.ufl_element())
         by_cell = basis.is_lagrange and basis.is_broken and (method == "mass" or not basis.degree)
-        exact = not overlap.coarsens and weight is None and not bcs
+        exact = not overlap.coarsens and weight is None and not has_bcs
         if method == "bounded":
             rule: Any = partial(_cellwise.bounded, weights=_cell_weights(transfer, weight))
         elif method == "interpolate" or exact:
@@ -135,13 +163,46 @@ class Migration:
             rule = partial(_cellwise.projected, weights=_cell_weights(transfer, weight))
         else:
             rule = None
-        transfer.apply(rule or _cellwise.interpolated, old, result)
-        fixed = impose(bcs, result, transfer.new)
-        if rule is None:
-            projection = Projection(transfer, old, result, fixed, self._options)
-            (projection.in_l2_norm if method == "mass" else projection.in_energy_norm)(
-                weight or Weight()
-            )
+        if held is None or rule not in (None, _cellwise.interpolated):
+            transfer.apply(rule or _cellwise.interpolated, old, result)
+        if rule is None and method == "mass" and weight is None and not basis.is_broken:
+            if (transfer, basis) not in self._projections:
+                arguments = transfer, basis, result.function_space(), self._options
+                self._projections[transfer, basis] = MassProjection(*arguments)
+            interpolant = entries_of(result).copy()
+            self._projections[transfer, basis].correct(old, result, interpolant, fix())
+        elif rule is None:
+            projection = Projection(transfer, old, result, fix(), self._options)
+            solve = projection.in_l2_norm if method == "mass" else projection.in_energy_norm
+            solve(weight or Weight())
+        else:
+            fix()
+
+
+def _fixed(
+    transfer: Transfer,
+    result: fd.Function,
+    bcs: Sequence[fd.DirichletBC],
+    held: np.ndarray | None,
+    values: np.ndarray,
+) -> np.ndarray:
+    """Sets the entries that conditions fix, or else gives the `held` ones their `values` back."""
+    if held is None:
+        return impose(bcs, result, transfer.new)
+    np.copyto(entries_of(result, write=True), values, where=held)
+    return held
+
+
+def _renumbered(
+    numbering: Numbering, held: np.ndarray, source: fd.Function, target: fd.Function
+) -> np.ndarray:
+    """Copies a Function into a space with other numbers, and returns its mask `held` there."""
+    mask = fd.Function(source.function_space())
+    entries_of(mask, write=True)[...] = held
+    numbering.set_coefficients(target, numbering.coefficients(mask))
+    result = entries_of(target) != 0
+    numbering.set_coefficients(target, numbering.coefficients(source))
+    return result
 
 
 def _check_element(old: fd.Function, method: str, weight: Weight | None) -> None:

@@ -1,4 +1,4 @@
-"""Galerkin projections that need a solve: in the L² norm and in the energy norm.
+"""Galerkin projections by assembled forms: in a weighted L² norm and in the energy norm.
 
 The right-hand sides are exact. They are assembled on the new grid from a DG projection of the old
 field, which has the old field's moments against every test function.
@@ -87,8 +87,9 @@ class Projection:
         self, form: Any, residual: Any, defaults: Mapping[str, Any], pinned: Any = ()
     ) -> None:
         matrix = fd.assemble(form, mat_type="aij").petscmat
-        system = System(self._transfer.team, matrix, self._fixed, self._old.name(), pinned)
-        change = system.solved(_flat(fd.assemble(residual)), defaults, self._options)
+        system, name = System(self._transfer.team, matrix, self._fixed), self._old.name()
+        system.make_regular(name, pinned)
+        change = system.solved(_flat(fd.assemble(residual)), defaults, self._options, name)
         self._new.dat.data[...] += change.reshape(self._new.dat.data_ro.shape)
 
     def _restore_integrals(self, residual: Any, weight: Any) -> None:

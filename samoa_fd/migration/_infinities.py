@@ -21,6 +21,8 @@ def keeping_infinities(
     weight. Between both infinities it gets the one of greater weight. `PETSc.INFINITY`, which is
     a finite number, counts as infinite.
     """
+    if not team.any(not np.abs(values).max(initial=0) < PETSc.INFINITY):
+        return transfer(values)
     above, below = values >= PETSc.INFINITY, values <= PETSc.NINFINITY
     local = [values[above].max(initial=0), -values[below].min(initial=0)]
     high, low = team.max(np.array(local)) * [1, -1]

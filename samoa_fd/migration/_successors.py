@@ -8,7 +8,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from samoa_fd.grid._elements import index_in_mixed, is_mixed, space_on
+from samoa_fd.grid._elements import index_in_mixed, is_mixed
 from samoa_fd.grid._points import copy_point_data, parent_of_points
 from samoa_fd.grid._rebuilding import (
     counterpart_of,
@@ -92,7 +92,8 @@ class Successors:
                 whole, extract = self._views[old]
                 self._new[old] = extract(self._empty(whole))
             else:
-                self._new[old] = self._allocated(old, space_on(old.function_space(), new_mesh))
+                space = self._migration.space(old.function_space(), new_mesh)
+                self._new[old] = self._allocated(old, space)
         return self._new[old]
 
     def _allocated(self, old: fd.Function, space: Any) -> fd.Function:
@@ -103,7 +104,7 @@ class Successors:
             self._filled.add(id(arrays[0]))
         for array, part in zip(arrays, space, strict=True):
             if id(array) not in self._arrays:
-                self._arrays[id(array)] = fd.Function(part).dat
+                self._arrays[id(array)] = part.make_dat(name=array.name)
         return function_like(old, space, [self._arrays[id(array)] for array in arrays])
 
     def _fill(self, old: fd.Function, new: fd.Function) -> None:
@@ -115,6 +116,9 @@ class Successors:
         for index, (array, space, new_array) in enumerate(pairs):
             if id(array) not in self._filled:
                 self._filled.add(id(array))
+                if not is_mixed(old.function_space()) and space.parent is None:
+                    self._fill_part(old, new)
+                    continue
                 name = f"{old.name()}[{index}]" if is_mixed(old.function_space()) else old.name()
                 before = fd.Function(_by_itself(space, space.mesh()), array, name)
                 after = fd.Function(_by_itself(space, mesh_of_terminal(new)), new_array)
@@ -129,7 +133,7 @@ class Successors:
             return
         key, migration = id(old.dat), self._migration
         sizes = np.abs(old.dat.data_ro)
-        greatest = team_of(old.comm).max(float(np.nanmax(sizes, initial=0)))
+        greatest = team_of(old.comm).max(float(np.fmax.reduce(sizes, axis=None, initial=0)))
         if greatest >= _HUGE:
             values = fd.Function(old.function_space(), name=old.name())
             infinite = np.copysign(np.inf, old.dat.data_ro)
@@ -142,7 +146,7 @@ class Successors:
         if not (
             is_projected and self._boundary.migrate(old, new, method, self.governing.get(key, ()))
         ):
-            new.dat.data_wo[...] = migration.field(old, method).dat.data_ro
+            migration.fill(old, new, method)
 
 
 def _by_itself(space: Any, mesh: fd.MeshGeometry) -> Any:

@@ -28,25 +28,26 @@ class SolverOptions:
 class System:
     """Takes over a matrix, and solves with it for a change that is zero at the `fixed` unknowns.
 
-    The unknowns are this rank's, and `name` is the field's. Every method is collective.
+    The unknowns are this rank's. Every method is collective.
     """
 
-    def __init__(
-        self, team: Team, matrix: PETSc.Mat, fixed: np.ndarray, name: str, pinned: Any = ()
-    ) -> None:
-        self._matrix, self._fixed, self._name = matrix, fixed, name
+    def __init__(self, team: Team, matrix: PETSc.Mat, fixed: np.ndarray) -> None:
+        self._team, self._matrix, self._fixed = team, matrix, fixed
         if team.any(fixed.any()):
             rows = matrix.getOwnershipRange()[0] + np.flatnonzero(fixed)
             matrix.zeroRowsColumns(rows.astype(PETSc.IntType))
-        diagonal = matrix.getDiagonal()
-        if team.any(not (diagonal.array_r >= 0).all()):
+
+    def make_regular(self, name: str, pinned: Any = ()) -> None:
+        """For a weighted matrix, which may be singular. `name` is the field's."""
+        diagonal = self._matrix.getDiagonal()
+        if self._team.any(not (diagonal.array_r >= 0).all()):
             raise InputError(
                 f"the weight for {name} is negative or NaN somewhere on the new grid; "
                 "give one that is finite and not negative on both grids"
             )
         diagonal.array[list(pinned)] *= 2  # removes the constants from the null space
         diagonal.array[diagonal.array_r == 0] = 1  # where the weight is 0, keep the initial guess
-        matrix.setDiagonal(diagonal)
+        self._matrix.setDiagonal(diagonal)
         diagonal.destroy()
 
     def solved(
@@ -54,9 +55,10 @@ class System:
         residual: np.ndarray,
         defaults: Mapping[str, Any],
         options: SolverOptions,
+        name: str,
         shift: float = 0,
     ) -> np.ndarray:
-        """The change for a residual.
+        """The change for a residual of the field with this name.
 
         With a `shift`, the preconditioner comes from a copy whose diagonal is greater by that
         fraction. That copy can be factorised even if the matrix is singular.
@@ -79,9 +81,9 @@ class System:
         for each in (solver, change, right, *([shifted] if shift else [])):
             each.destroy()
         if reason < 0:
-            names = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items()}
+            names = {value: key for key, value in vars(PETSc.KSP.ConvergedReason).items()}
             raise SimulationError(
-                f"the solve that migrates {self._name} failed with {names[reason]}; "
+                f"the solve that migrates {name} failed with {names[reason]}; "
                 "check the weight, or give other solver_parameters"
             )
         return result

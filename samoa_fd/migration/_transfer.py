@@ -15,7 +15,7 @@ from samoa_fd._checks import one_of
 from samoa_fd.forest._overlap import Overlap
 from samoa_fd.grid._plex import numbering_on
 from samoa_fd.migration import _cellwise
-from samoa_fd.migration._basis import Basis, basis_of
+from samoa_fd.migration._basis import Basis, basis_of, has_basis
 from samoa_fd.migration._pieces import Pieces
 
 Rule = Callable[[Overlap, Basis, np.ndarray], np.ndarray]  # a transfer function of `_cellwise`
@@ -34,6 +34,7 @@ class Transfer:
         self.old_mesh, self.new_mesh, self.old, self.new = old_mesh, new_mesh, old, new
         self.overlap = Overlap(old.forest, new.forest)
         self.team = new.forest.team
+        self._node_integrals: dict[Any, np.ndarray] = {}
 
     @cached_property
     def pieces(self) -> Pieces:
@@ -44,6 +45,31 @@ class Transfer:
         result = rule(self.overlap, basis_of(old.ufl_element()), by_component(values))
         self.set(new, result)
         return new
+
+    def on_merging(self, old: fd.Function) -> np.ndarray:
+        """A field's coefficients on the overlap's `merging_pieces`."""
+        cells = self.overlap.old_cell[self.overlap.merging_pieces]
+        if self.team.size > 1:
+            return self.overlap.fetched(self.old.coefficients(old)).take(cells, axis=0)
+        return old.dat.data_ro.take(self.old.nodes(old.function_space(), cells), axis=0)
+
+    def node_integrals(self, space: Any) -> np.ndarray:
+        """The integral of each basis function of a rank's own nodes, in a space on either mesh.
+
+        Its element must be scalar, or repeat a scalar one.
+        """
+        if space not in self._node_integrals:
+            numbering = self.old if space.mesh() is self.old_mesh else self.new
+            if has_basis(space.ufl_element()):
+                moments = numbering.forest.areas()[:, None] * basis_of(space.ufl_element()).mean
+                integrals = numbering.sums(space, moments[..., None])[:, 0]
+            else:
+                test = fd.TestFunction(space)
+                first = test[(0,) * len(test.ufl_shape)] if test.ufl_shape else test
+                moments = fd.assemble(first * fd.dx).dat.data_ro
+                integrals = moments.reshape(len(moments), space.block_size)[:, 0]
+            self._node_integrals[space] = integrals
+        return self._node_integrals[space]
 
     def set(self, new: fd.Function, values: np.ndarray) -> None:
         """Sets a Function on the new mesh from coefficients (cells, nodes, components)."""

@@ -163,8 +163,10 @@ class NonNested:
         defaults, shift = BLOCK_DIAGONAL if reference.is_broken else ITERATIVE, 0.0
         if is_energy or reference.is_transformed or reference.has_dependent_nodes:
             defaults, shift = _SHIFTED | {"ksp_atol": _ATTAINABLE * error_norm}, _SHIFT
-        system = System(team, matrix, fixed, self._name)
-        change.dat.data_wo[...] = system.solved(residual.dat.data_ro, defaults, options, shift)
+        system = System(team, matrix, fixed)
+        system.make_regular(name := self._name)
+        right = residual.dat.data_ro
+        change.dat.data_wo[...] = system.solved(right, defaults, options, name, shift)
         matrix.destroy()
         guess += numbering.coefficients(change)[..., None]
         return bool(error_norm <= source_norm or not source_norm)
