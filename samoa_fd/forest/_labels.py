@@ -64,8 +64,8 @@ class Stratum:
     def equals(self, other: Stratum) -> bool:
         return self is other or np.array_equal(self.nodes, other.nodes)
 
-    def parts(self, leaves: _Leaves) -> np.ndarray:
-        """The mask (cells, 7) of the parts of this rank's cells that `nodes` covers."""
+    def parts(self, leaves: _Leaves) -> tuple[np.ndarray, np.ndarray]:
+        """The rank's cells that `nodes` touches, and a mask (cells, 7) of their labelled parts."""
         cells, nodes = len(leaves.root), self.nodes
         bits, steps = np.zeros(cells, np.uint8), np.zeros(cells + 1, np.int32)
         while len(nodes):
@@ -80,9 +80,11 @@ class Stratum:
             is_leaf = leaves.level[first] == nodes[:, 2]
             np.bitwise_or.at(bits, first[is_leaf], mask[is_leaf].astype(np.uint8))
             nodes = _children(nodes[leaves.level[first] > nodes[:, 2]])
-        parts = np.unpackbits(bits[:, None], axis=1, count=7, bitorder="little").astype(bool)
-        parts[:, CELL] = steps[:-1].cumsum() > 0
-        return parts
+        if (self.nodes[:, 3] >> np.uint64(CELL)).any():
+            bits |= (steps[:-1].cumsum() > 0).view(np.uint8) << CELL
+        touched = np.flatnonzero(bits > 0)
+        parts = np.unpackbits(bits[touched, None], axis=1, count=7, bitorder="little")
+        return touched, parts.view(bool)
 
     @cached_property
     def pins(self) -> np.ndarray:
@@ -121,6 +123,8 @@ class LabelStore:
 def without_merges_across(labels: Labels, leaves: _Leaves, marks: np.ndarray) -> np.ndarray:
     """Marks that let no two cells merge across the border of a label."""
     pins = np.vstack([stratum.pins for stratum in labels.values()])
+    if not len(pins):
+        return marks
     cells, found = _starting_at(leaves, pins)
     cells = cells[leaves.level[cells] == pins[found, 2]]
     marks = marks.copy()

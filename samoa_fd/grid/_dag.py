@@ -35,10 +35,16 @@ def plex_of(forest: Forest, labels: Labels | None = None) -> tuple[PETSc.DMPlex,
     for tag in forest.roots.cell_tags:
         set_tag(plex, CELL_TAGS, tag, forest.tagged_cells(tag))
     for tag in forest.roots.edge_tags:
-        set_tag(plex, EDGE_TAGS, tag, forest.tagged_edges(tag) + cells + vertices)
+        set_tag(plex, EDGE_TAGS, tag, with_ends(forest, forest.tagged_edges(tag)))
     for (name, value), stratum in (labels or {}).items():
         set_tag(plex, name, value, points_of(forest, stratum))
     return plex, closures
+
+
+def with_ends(forest: Forest, edges: np.ndarray) -> np.ndarray:
+    """The plex's points for some edges, in ascending order, and for their vertices."""
+    vertices = np.unique(forest.edge_vertices(edges))
+    return forest.num_cells + np.concatenate([vertices, len(forest.points) + edges])
 
 
 def _create_from_dag(forest: Forest, *graph: np.ndarray | list[int]) -> PETSc.DMPlex:

@@ -17,7 +17,7 @@ from firedrake.petsc import PETSc
 from samoa_fd.parallel._team import Team
 
 # Old meshes are freed when there are so many, or when they have so many cells on a rank.
-_MESHES_PER_CLEANUP, _CELLS_PER_CLEANUP = 16, 250_000
+_MESHES_PER_CLEANUP, _CELLS_PER_CLEANUP = 32, 250_000
 _OLDEST = 2  # generation
 _FROZEN_BY_PYTHON = 10_000  # at most: version 3.12 freezes some objects by itself
 
@@ -73,11 +73,11 @@ def free_old_meshes(team: Team, cells: int) -> None:
 
     PETSc destroys an object of several ranks only when all ask, so each team has its own count.
     """
+    _collector.before_mesh()
     if (garbage := _garbage_by_team.get(team, 0.0)) >= 1:
         _collector.collect()
         PETSc.garbage_cleanup(team.user_comm)
         garbage = 0.0
-    _collector.before_mesh()
     garbage += 1 / _MESHES_PER_CLEANUP + cells / team.size / _CELLS_PER_CLEANUP
     _garbage_by_team[team] = garbage
 

@@ -34,7 +34,7 @@ def points_with(plex: PETSc.DMPlex, key: Key) -> np.ndarray:
 def stratum_of(forest: Forest, name: str, parts: np.ndarray) -> Stratum:
     """The stratum of the label `name` on these parts (cells, 7) of the cells. It is collective."""
     cells = parts[:, CELL] & (name != EDGE_TAGS)
-    vertices, edges = _vertices_and_edges(forest, parts & (name != CELL_TAGS))
+    vertices, edges = _vertices_and_edges(forest, slice(None), parts & (name != CELL_TAGS))
     is_closed = False
     if name != CELL_TAGS:
         forest.shared_vertices.maximise(vertices)
@@ -50,18 +50,22 @@ def stratum_of(forest: Forest, name: str, parts: np.ndarray) -> Stratum:
 
 def points_of(forest: Forest, stratum: Stratum) -> np.ndarray:
     """The stratum's points among the forest's cells, vertices and edges. It is collective."""
-    parts = stratum.parts(forest)
-    vertices, edges = _vertices_and_edges(forest, parts)
+    touched, parts = stratum.parts(forest)
+    cells, (vertices, edges) = touched[parts[:, CELL]], _vertices_and_edges(forest, touched, parts)
     if stratum.is_closed:
-        ends, sides = _closure(forest, parts[:, CELL], edges)
+        ends, sides = _closure(forest, cells, edges)
         vertices, edges = vertices | ends, edges | sides
-    return np.flatnonzero(np.concatenate([parts[:, CELL], vertices, edges]))
+    others = np.flatnonzero(np.concatenate([vertices, edges]).view(bool))
+    return np.concatenate([cells, forest.num_cells + others])
 
 
-def _vertices_and_edges(forest: Forest, parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _vertices_and_edges(
+    forest: Forest, cells: np.ndarray | slice, parts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     vertices = np.zeros(len(forest.points), np.uint8)
     edges = np.zeros(len(forest.edge_root), np.uint8)
-    vertices[forest.cell_vertices[parts[:, :3]]] = edges[forest.cell_edges[parts[:, 3:6]]] = 1
+    vertices[forest.cell_vertices[cells][parts[:, :3]]] = 1
+    edges[forest.cell_edges[cells][parts[:, 3:6]]] = 1
     return vertices, edges
 
 
@@ -69,7 +73,7 @@ def _closure(forest: Forest, cells: np.ndarray, edges: np.ndarray) -> tuple[np.n
     """Masks of the vertices of the cells and edges, and of the edges of the cells, on any rank."""
     ends, sides = np.zeros(len(forest.points), np.uint8), np.zeros_like(edges)
     sides[forest.cell_edges[cells]] = 1
-    ends[forest.edge_vertices(np.flatnonzero(sides | edges))] = 1
+    ends[forest.edge_vertices(np.flatnonzero((sides | edges).view(bool)))] = 1
     forest.shared_vertices.maximise(ends)
     forest.shared_edges.maximise(sides)
     return ends, sides

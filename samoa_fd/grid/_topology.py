@@ -19,7 +19,7 @@ from firedrake.petsc import PETSc
 
 from samoa_fd.forest._forest import Forest
 from samoa_fd.forest._labels import Labels
-from samoa_fd.grid._dag import broadcast, global_numbers, plex_of, set_tag
+from samoa_fd.grid._dag import broadcast, global_numbers, plex_of, set_tag, with_ends
 from samoa_fd.grid._mesh_labels import EDGE_TAGS
 from samoa_fd.grid.discretisation._closures import Closures, section_of
 from samoa_fd.grid.discretisation._facets import provide_facets
@@ -66,7 +66,7 @@ class _VectorisedDmcommon:
     """Replaces Firedrake's module `dmcommon`, and does some of its steps on whole arrays."""
 
     def __init__(self, topology: Any, forest: Forest, plex: PETSc.DMPlex, own: Closures) -> None:
-        self._topology, self._own = topology, own
+        self._topology, self._forest, self._own = topology, forest, own
         self._boundary = forest.num_cells + len(forest.points) + forest.boundary_edges
         self._own_points = plex.getChart()[1]
         if forest.team.size > 1:
@@ -104,8 +104,13 @@ class _VectorisedDmcommon:
         outer, inner = np.flatnonzero(self._is_exterior), np.zeros_like(self._is_exterior)
         inner[slice(*plex.getHeightStratum(1))], inner[outer] = True, False
         self._closures[0].add_ends(inner)
-        set_tag(plex, "exterior_facets", 1, outer)
         set_tag(plex, "interior_facets", 1, np.flatnonzero(inner))
+        if plex.comm.size == 1:  # `plex_of` has given the tagged edges their ends
+            set_tag(
+                plex, "exterior_facets", 1, with_ends(self._forest, self._forest.boundary_edges)
+            )
+            return
+        set_tag(plex, "exterior_facets", 1, outer)
         for name in (EDGE_TAGS, "exterior_facets"):
             if plex.hasLabel(name):
                 plex.labelComplete(plex.getLabel(name))

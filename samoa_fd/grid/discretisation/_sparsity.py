@@ -7,6 +7,7 @@ functions for that are replaced, and go on to serve all other meshes.
 
 from __future__ import annotations
 
+import ctypes
 from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
@@ -17,7 +18,7 @@ from firedrake.petsc import PETSc
 from pyop2 import op2
 from pyop2 import sparsity as pyop2_sparsity
 
-from samoa_fd.grid.discretisation._petsc import address_of, check
+from samoa_fd.grid.discretisation._petsc import address_of, c_function, check
 from samoa_fd.parallel._compiler import Library
 
 _library = Library(Path(__file__).with_name("sparsity.c"))
@@ -103,6 +104,12 @@ def _fill(
         _pyop2_fill(mat, dims, maps, iteration_regions, set_diag)
         return
     starts, indices = _pattern(maps, set_diag)
+    is_plain = dims == (1, 1) and mat.getType() == "seqaij"
+    if is_plain and mat.getInfo()["nz_allocated"] == len(indices):
+        set_columns = c_function("MatSeqAIJSetColumnIndices")
+        check(set_columns(*map(ctypes.c_void_p, (mat.handle, indices.ctypes.data))))
+        mat.zeroEntries()
+        return
     zeros = np.zeros(dims[0] * dims[1] * int(np.diff(starts).max(initial=0)))
     target = address_of("MatSetValuesBlockedLocal"), mat.handle, PETSc.InsertMode.INSERT_VALUES
     check(_library.call("insert_zeros", *target, len(starts) - 1, starts, indices, zeros))
