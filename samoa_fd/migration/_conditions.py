@@ -14,8 +14,9 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from finat.element_factory import create_element
 
-from samoa_fd.grid._elements import is_mixed
+from samoa_fd.grid._elements import component_of, is_mixed
 from samoa_fd.grid._rebuilding import has_own_nodes, value_of
 from samoa_fd.migration._fields import Migration
 from samoa_fd.migration._fixed_nodes import entries_of
@@ -181,7 +182,7 @@ def _restore_integrals(
     spoil the divergence or the curl.
     """
     space, team = new.function_space(), transfer.team
-    if space.ufl_element().mapping() != "identity" or not _is_nodal(space.finat_element):
+    if space.ufl_element().mapping() != "identity" or not _is_nodal(space.ufl_element()):
         return
     before, values = entries_of(old), entries_of(new, write=True)
     shape = 1.0 - fixed
@@ -198,8 +199,8 @@ def _restore_integrals(
 
 @cache
 def _is_nodal(element: Any) -> bool:
-    """Whether coefficients of 1 give the constant 1."""
-    element = getattr(element, "base_element", element)
+    """Whether coefficients of 1 give the constant 1, in a UFL element."""
+    element = create_element(component_of(element))
     try:
         table = element.fiat_equivalent.tabulate(0, [(0.2, 0.3), (0.61, 0.13)])[0, 0]
         return bool(np.allclose(table.sum(axis=0), 1))

@@ -12,7 +12,7 @@ import ufl
 from firedrake import dot, dx, grad
 from firedrake.assemble import BaseFormAssembler
 from helpers import integrals_of, marks_on, mesh_from, noise, square, unrelated_grids
-from pyop2 import parloop
+from pyop2.parloop import Parloop
 
 import samoa_fd as sfd
 from samoa_fd.grid import _garbage
@@ -53,7 +53,7 @@ def test_fields_of_one_space_share_a_matrix_and_assemble_no_form(monkeypatch, rn
     spaces.append(fd.VectorFunctionSpace(old.mesh, "CG", 2))
     fields = [noise(space, seed) for space in spaces for seed in range(2)]
     matrices = counted(monkeypatch, _mass, "matrix_of_cells")
-    loops = counted(monkeypatch, parloop.Parloop, "__call__")
+    loops = counted(monkeypatch, Parloop, "__call__")
     sfd.carry((fields, fd.DirichletBC(spaces[0], fields[0], "on_boundary")), new)
     assert (len(matrices), len(loops)) == (3, 0)
     sfd.carry(fields, old.refined(1))
