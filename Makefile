@@ -1,6 +1,6 @@
 IN_ENV := scripts/in-env
 
-.PHONY: demo test test-slow test-long test-install lint figures kills bench bench-ranks bench-migration bench-adr bench-spe10 bench-tsunami
+.PHONY: demo test test-slow test-long test-install lint figures kills bench bench-ranks bench-adapt bench-multigrid bench-migration bench-adr bench-wave bench-spe10 bench-tsunami
 
 demo:
 	@$(IN_ENV) samoa-fd shallow_water -options_file demos/island.opts
@@ -39,5 +39,5 @@ bench-tsunami:
 	@$(IN_ENV) python benchmarks/chile2010.py
 	@$(IN_ENV) python benchmarks/raster_window.py
 
-bench-migration bench-adr bench-spe10:
+bench-adapt bench-multigrid bench-migration bench-adr bench-wave bench-spe10:
 	@$(IN_ENV) python benchmarks/$(@:bench-%=%).py

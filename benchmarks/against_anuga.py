@@ -7,11 +7,9 @@ The exit status is 1 if a target is missed.
 """
 
 import json
-import os
 import runpy
 import statistics
 import sys
-import venv
 from pathlib import Path
 
 import meshio
@@ -20,6 +18,7 @@ from measuring import (
     QUIET,
     dam_break_at,
     output_of,
+    python_with,
     report,
     report_balance,
     run_cases,
@@ -32,21 +31,10 @@ REPEATS = 3  # of the short runs, whose median counts
 HERE = Path(__file__).resolve().parent
 
 
-def anuga_python():
-    """Installs ANUGA in an environment of its own, once."""
-    cache = Path(os.environ.get("SAMOA_FD_CACHE") or Path.home() / ".cache" / "samoa-fd")
-    folder = cache / f"anuga-{ANUGA_VERSION}"
-    python = folder / "bin" / "python"
-    if not (folder / "ready").exists():
-        print(f"Installing ANUGA {ANUGA_VERSION} in {folder}", flush=True)
-        venv.create(folder, with_pip=True, clear=True)
-        output_of(python, "-I", "-m", "pip", "install", f"anuga=={ANUGA_VERSION}")
-        (folder / "ready").touch()
-    return python
-
-
 def run_anuga(folder, *case):
-    output = output_of(anuga_python(), "-I", HERE / "anuga_cases.py", *case, cwd=folder)
+    output = output_of(
+        python_with("anuga", ANUGA_VERSION), "-I", HERE / "anuga_cases.py", *case, cwd=folder
+    )
     return json.loads(output.splitlines()[-1])
 
 

@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import venv
 from pathlib import Path
 
 QUIET = "-samoa_output_interval", "0"  # no snapshots or pictures
@@ -29,6 +30,22 @@ def output_of(*command, cwd=None):
     if done.returncode:
         sys.exit(f"{command[0]} failed:\n{done.stderr[-3000:]}")
     return done.stdout
+
+
+def cache_folder():
+    return Path(os.environ.get("SAMOA_FD_CACHE") or Path.home() / ".cache" / "samoa-fd")
+
+
+def python_with(package, version):
+    """Installs another code in an environment of its own, once, and returns its interpreter."""
+    folder = cache_folder() / f"{package}-{version}"
+    python = folder / "bin" / "python"
+    if not (folder / "ready").exists():
+        print(f"Installing {package} {version} in {folder}", flush=True)
+        venv.create(folder, with_pip=True, clear=True)
+        output_of(python, "-I", "-m", "pip", "install", "numpy", f"{package}=={version}")
+        (folder / "ready").touch()
+    return python
 
 
 def python_on(ranks):
