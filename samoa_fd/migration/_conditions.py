@@ -20,6 +20,7 @@ from samoa_fd.grid._elements import component_of, is_mixed
 from samoa_fd.grid._rebuilding import has_own_nodes, value_of
 from samoa_fd.migration._fields import Migration
 from samoa_fd.migration._fixed_nodes import entries_of
+from samoa_fd.migration._mass import NEGLIGIBLE_MASS
 from samoa_fd.migration._transfer import Transfer
 from samoa_fd.parallel._team import team_of
 
@@ -191,9 +192,10 @@ def _restore_integrals(
         most = team.max(before.max(axis=0, initial=-np.inf))
         shape *= np.minimum(values - least, most - values).clip(0)
     old_sizes, sizes = (transfer.node_integrals(each.function_space()) for each in (old, new))
-    terms = ((old_sizes, before), (sizes, values), (sizes, shape))
-    wanted, present, room = team.sum(np.array([(a * b.T).sum(axis=1) for a, b in terms]))
-    amount = np.divide(wanted - present, room, out=np.zeros_like(room), where=room > 0)
+    terms = ((old_sizes, before), (sizes, values), (sizes, shape), (sizes, np.abs(values)))
+    wanted, present, room, whole = team.sum(np.array([(a * b.T).sum(axis=1) for a, b in terms]))
+    is_needed = (room > 0) & (np.abs(wanted - present) > NEGLIGIBLE_MASS * whole)
+    amount = np.divide(wanted - present, room, out=np.zeros_like(room), where=is_needed)
     values += (amount.clip(-1, 1) if is_bounded else amount) * shape
 
 

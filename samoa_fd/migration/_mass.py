@@ -23,6 +23,7 @@ from samoa_fd.migration._transfer import Transfer, by_component
 # Residuals are scaled by the field's greatest coefficient, and Jacobi's method turns them into
 # errors of coefficients. So this stops the solve at about the field's rounding error.
 _DEFAULTS = ITERATIVE | {"ksp_atol": 1e-14}
+NEGLIGIBLE_MASS = 2 * np.finfo(float).eps  # as a share of the integral of the absolute values
 
 
 class MassProjection:
@@ -56,7 +57,8 @@ class MassProjection:
                 residual += self._times(imposed[:, k])
             scale, system = sizes[k] or 1.0, self._system(mask)
             change = scale * system.solved(residual / scale, _DEFAULTS, self._options, old.name())
-            values[:, k] += change + self._shift(residual, change, mask)
+            values[:, k] += change
+            values[:, k] += self._shift(values[:, k], residual, change, mask)
 
     def _residuals(self, old: fd.Function, space: Any, interpolant: np.ndarray) -> np.ndarray:
         """The moments (nodes, components) of the old field less its interpolant."""
@@ -89,23 +91,24 @@ class MassProjection:
         self._systems.append((fixed, System(self._transfer.team, self._matrix.copy(), fixed)))
         return self._systems[-1][1]
 
-    def _shift(self, residual: np.ndarray, change: np.ndarray, fixed: np.ndarray) -> Any:
+    def _shift(
+        self, values: np.ndarray, residual: np.ndarray, change: np.ndarray, fixed: np.ndarray
+    ) -> Any:
         """The constant field that makes the integrals exact, whatever error the solver left.
 
-        It differs between the connected parts of the domain, and is 0 in those with a condition.
+        It differs between the connected parts of the domain. It is 0 in those with a condition, and
+        where the error is only that of rounding, so values far from merged cells keep their bits.
         """
         (parts, count), total = self._parts, 0.0
         for constant, moments in self._constants:
-            terms = (
-                residual * constant - change * moments,
-                moments * constant,
-                fixed * constant**2,
-            )
-            sums = [
-                t.sum(keepdims=True) if count == 1 else np.bincount(parts, t, count) for t in terms
-            ]
-            deficit, size, held = self._transfer.team.sum(np.array(sums, np.float64))
-            total += np.where(held > 1e-20 * size, 0, deficit / size)[parts] * constant
+            missing, absolute = residual * constant - change * moments, np.abs(values * moments)
+            terms = np.array([missing, absolute, moments * constant, fixed * constant**2])
+            sums = terms.sum(axis=1, keepdims=True)
+            if count > 1:
+                sums = np.array([np.bincount(parts, each, count) for each in terms], np.float64)
+            deficit, whole, size, held = self._transfer.team.sum(sums)
+            is_needed = (held < 1e-20 * size) & (np.abs(deficit) > NEGLIGIBLE_MASS * whole)
+            total += np.where(is_needed, deficit / size, 0)[parts] * constant
         return total
 
     @cached_property

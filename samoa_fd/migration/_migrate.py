@@ -70,10 +70,10 @@ def migrate(
         that they fix does not keep its integral. None imposes none.
     solver_parameters : dict or None, default None
         PETSc options that override those of a projection's solve. With None, "mass" uses conjugate
-        gradients with Jacobi to a relative residual of 1e-13, and "stiffness" uses MUMPS;
-        discontinuous spaces are solved exactly, cell by cell. Elements such as Argyris, whose
-        matrix is ill-conditioned, use MUMPS for both methods. A constant is added after the solve,
-        so a loose tolerance does not change the integral.
+        gradients with Jacobi to a relative residual of 1e-13, or to 1e-14 of the field's greatest
+        value, and "stiffness" uses MUMPS; discontinuous spaces are solved exactly, cell by cell.
+        Elements such as Argyris, whose matrix is ill-conditioned, use MUMPS for both methods. A
+        constant is added after the solve, so a loose tolerance does not change the integral.
     options_prefix : str, default "samoa_migrate_"
         The prefix of that solve's options on the command line.
 

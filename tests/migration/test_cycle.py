@@ -11,13 +11,23 @@ import pytest
 import ufl
 from firedrake import dot, dx, grad
 from firedrake.assemble import BaseFormAssembler
-from helpers import integrals_of, marks_on, mesh_from, noise, square, unrelated_grids
+from helpers import (
+    centres,
+    gathered,
+    integrals_of,
+    marks_on,
+    mesh_from,
+    noise,
+    square,
+    unrelated_grids,
+)
 from pyop2.parloop import Parloop
 
 import samoa_fd as sfd
 from samoa_fd.grid import _garbage
 from samoa_fd.grid.discretisation import _forms, _kernels
 from samoa_fd.migration import _mass
+from samoa_fd.toolkit import numbering_of
 
 
 def heat(grid):
@@ -74,6 +84,23 @@ def test_each_island_keeps_its_integral_after_a_rough_solve(element):
             for x in [fd.SpatialCoordinate(each.function_space().mesh())[0]]
         )
         assert np.abs(after - before).max() < 1e-14
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("has_condition", [False, True])
+def test_values_far_from_merged_cells_keep_their_bits(has_condition):
+    grid = sfd.SierpinskiGrid.rectangle(60, 1, 60, 1).refined(3)
+    f = noise(space := fd.FunctionSpace(grid.mesh, "CG", 1))
+    f.dat.data[grid.mesh.coordinates.dat.data_ro[:, 0] > 50] = 0
+    marks = marks_on(grid, np.where(np.arange(grid.num_cells) < 16, -1, 0))
+    coarser = grid.adapted(marks)
+    g, _ = sfd.carry((f, [fd.DirichletBC(space, 0, 2)] * has_condition), coarser)
+    assert coarser.num_cells < grid.num_cells
+    before, after = (
+        gathered(each, numbering_of(each).coefficients(field)[centres(each)[0] > 40])
+        for each, field in ((grid, f), (coarser, g))
+    )
+    assert len(before) == 320 and np.array_equal(before, after)
 
 
 @pytest.mark.parallel([1, 2])
