@@ -9,7 +9,6 @@ import firedrake as fd
 import ufl
 from firedrake.fml import LabelledForm
 from ufl import classes
-from ufl.algorithms import extract_arguments
 from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 from ufl.corealg.traversal import unique_pre_traversal
 
@@ -48,12 +47,45 @@ def mesh_of(u: Any, name: str) -> fd.MeshGeometry:
     return mesh
 
 
-def residual_form(F: Any, u: fd.Function) -> ufl.Form:
-    """The residual F(u; v), from a form or an equation. `u` replaces any trial function."""
+def sides_of(F: Any, u: fd.Function) -> list[ufl.Form]:
+    """A form, or both sides of an equation, after the checks that their signatures cannot save."""
     if isinstance(F, LabelledForm):
         F = F.form
+    sides = [F]
     if isinstance(F, ufl.equation.Equation):
-        F = F.lhs - F.rhs if isinstance(F.rhs, ufl.BaseForm) else F.lhs
+        sides = [F.lhs, F.rhs] if isinstance(F.rhs, ufl.BaseForm) else [F.lhs]
+    if not all(isinstance(each, ufl.Form) for each in sides):
+        sides = [_as_integrals(_difference(sides))]
+    if not all(_has_arguments_from(each, u.function_space()) for each in sides):
+        raise InputError(
+            "F has a test or trial function that is not from the space of u; give the Function "
+            "that F was solved for"
+        )
+    if any(term.subdomain_data() is not None for each in sides for term in each.integrals()):
+        raise InputError(
+            "F has a measure with subdomain_data, from which no residual is derived; number the "
+            "subdomain with RelabeledMesh, or multiply the term by a DG0 Function"
+        )
+    return sides
+
+
+def residual_form(sides: list[ufl.Form], u: fd.Function) -> ufl.Form:
+    """The residual F(u; v), from `sides_of`. `u` replaces any trial function."""
+    F = _difference(sides)
+    if trials := [each for side in sides for each in side.arguments() if each.number() == 1]:
+        F = ufl.replace(F, dict.fromkeys(trials, u))
+    if u not in F.coefficients():
+        raise InputError("F does not depend on u; give the Function that it was solved for")
+    for part in u.function_space():
+        check_element(part.ufl_element())
+    return F
+
+
+def _difference(sides: list[Any]) -> Any:
+    return sides[0] - sides[1] if len(sides) > 1 else sides[0]
+
+
+def _as_integrals(F: Any) -> ufl.Form:
     if isinstance(F, ufl.BaseForm) and not isinstance(F, ufl.Form):
         others = [each for each in getattr(F, "ufl_operands", ()) if not isinstance(each, ufl.Form)]
         raise InputError(
@@ -62,19 +94,15 @@ def residual_form(F: Any, u: fd.Function) -> ufl.Form:
         )
     if not isinstance(F, ufl.Form):
         raise TypeError(f"F must be a UFL form or equation, not {type(F).__name__}")
-    arguments = {each for term in F.integrals() for each in extract_arguments(term.integrand())}
-    if any(each.function_space() != u.function_space() for each in arguments):
-        raise InputError(
-            "F has a test or trial function that is not from the space of u; give the Function "
-            "that F was solved for"
-        )
-    if trials := [each for each in arguments if each.number() == 1]:
-        F = ufl.replace(F, dict.fromkeys(trials, u))
-    if u not in F.coefficients():
-        raise InputError("F does not depend on u; give the Function that it was solved for")
-    for part in u.function_space():
-        check_element(part.ufl_element())
     return F
+
+
+def _has_arguments_from(form: ufl.Form, space: Any) -> bool:
+    try:
+        arguments = form.arguments()
+    except ValueError:  # it has test functions from several spaces
+        return False
+    return all(each.function_space() == space for each in arguments)
 
 
 def checked_conditions(bcs: Any, u: fd.Function) -> list[fd.DirichletBC]:

@@ -15,7 +15,7 @@ from samoa_fd._errors import InputError
 from samoa_fd.estimators._checks import mesh_of
 from samoa_fd.estimators._selection import TIE_TOLERANCE, Ranking
 from samoa_fd.forest._rings import spread_over_rings
-from samoa_fd.grid._plex import cell_centres, numbering_on
+from samoa_fd.grid._plex import numbering_on
 from samoa_fd.parallel._team import team_of
 
 # On a mesh that is no grid's, the usual upper bound on the cells that `refine_marked_elements`
@@ -193,6 +193,16 @@ def _number(name: str, value: Any, most: float) -> float:
     return float(value)
 
 
+def _centres(mesh: fd.MeshGeometry, cells: np.ndarray) -> np.ndarray:
+    """The centroids of some of this rank's cells, summed in sorted order.
+
+    Their rounding then does not depend on the order of the corners, which the partition changes.
+    """
+    coordinates = mesh.coordinates
+    nodes = coordinates.dat.data_ro_with_halos[coordinates.function_space().cell_node_list[cells]]
+    return np.sort(nodes.real, axis=1).mean(axis=1).reshape(len(cells), mesh.geometric_dimension)
+
+
 class _Marker:
     """The rank's indicators in Firedrake's order, and the steps that all strategies share."""
 
@@ -212,8 +222,7 @@ class _Marker:
                 f"{invalid} of the {self.count} indicators are negative, NaN or infinite; "
                 "give every cell a finite value, and take the absolute value of a signed one"
             )
-        centres = functools.cache(functools.partial(cell_centres, self._mesh))
-        self.ranking = Ranking(self.team, self.values, centres)
+        self.ranking = Ranking(self.team, self.values, functools.partial(_centres, self._mesh))
 
     def marks(
         self, refine: np.ndarray, merge: np.ndarray | None, max_cells: int | None, smoothing: int
@@ -228,7 +237,8 @@ class _Marker:
             if merge is not None and self.count > budget and self.team.any(merge.any()):
                 # Two cells merge into one, so mark two for each cell over the budget.
                 merge = merge | ~self.ranking.largest(2 * budget - self.count)
-        return self._function(np.where(marked, 1, 0 if merge is None else -1 * merge), "marks")
+        signs = marked if merge is None else marked.view(np.int8) - (merge & ~marked).view(np.int8)
+        return self._function(signs, "marks")
 
     def _limited_to_budget(self, budget: int, too_many: int, layers: int) -> np.ndarray:
         """Marks as many of the top-ranked cells as keep the new grid within `budget` cells.

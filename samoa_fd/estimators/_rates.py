@@ -7,25 +7,39 @@ the elliptic reconstruction. It is the same for every scheme in time.
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.petsc import PETSc
 from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.corealg.traversal import unique_pre_traversal
 
 from samoa_fd._errors import InputError
-from samoa_fd.estimators._checks import checked_integrand
+from samoa_fd.estimators._checks import checked_integrand, mesh_of
+from samoa_fd.estimators._compiled import derived_once
 from samoa_fd.estimators._fields import Field, fields_of
+from samoa_fd.estimators._masks import free_unknowns, place_of
+from samoa_fd.estimators._mass import solve_mass
 from samoa_fd.estimators._probing import vanishes
 from samoa_fd.estimators._quadrature import with_bounded_degree
 from samoa_fd.estimators._substitution import factors_of, lowered, rebuilt, tensor_of
 from samoa_fd.grid._time_data import attributes_of_steppers, boundary_expression
+from samoa_fd.grid.assembly._cache import signature_of
+from samoa_fd.grid.assembly._compiled_form import CompiledForm
 from samoa_fd.parallel._team import team_of
 
-_MAX_ITERATIONS = 200  # enough for a mass matrix; any other is then factorised
+
+class _Problem(NamedTuple):
+    """The linear problem for the rate on any mesh, in the space of the fields that have one."""
+
+    fields: list[int]  # their indices in u
+    residual: CompiledForm
+    mass: CompiledForm
+    order: int  # of the derivative that is solved for
+    has_velocity: bool  # whether the form has Dt(u) beside Dt(u, 2)
+    are_steady: list[bool]  # for each condition
 
 
 def has_time_derivative(F: ufl.Form) -> bool:
@@ -33,58 +47,97 @@ def has_time_derivative(F: ufl.Form) -> bool:
 
 
 class Rate:
-    """The highest time derivative of u, as a `function`, and the `form` with it in place of `Dt`.
+    """The highest time derivative of u, as a `function`, and the form with it in place of `Dt`.
 
-    A field without that derivative, such as a pressure, is taken as it is.
+    A field without that derivative, such as a pressure, is taken as it is. The `key` tells that
+    form from all that differ in more than their mesh and their `inputs`.
     """
 
     def __init__(self, F: ufl.Form, u: fd.Function, bcs: list[Any], stepper: Any) -> None:
-        from irksome import Dt, expand_time_derivatives
-
-        self._u, self._stepper = u, stepper
-        self.function = fd.Function(u.function_space())
+        self._F, self._u, self._stepper, mesh = F, u, stepper, mesh_of(u, "u")
+        self.function, self._velocity = (fd.Function(u.function_space()) for _ in range(2))
         varying = filter(_is_time_derivative, _nodes(each.integrand() for each in F.integrals()))
-        # To Irksome, a condition that is a bare Constant or Function does not vary in a step.
-        data = [boundary_expression(bc) for bc in bcs]
-        t = self._time_among([*varying, *(each for each in data if each.ufl_operands)])
-        F = expand_time_derivatives(F, t=t, timedep_coeffs=(u,))
-        nodes = _nodes(each.integrand() for each in F.integrals())
-        order = max(map(_order_in_time, nodes), default=0)
-        self.form = map_integrand_dags(
-            lambda node, *operands: self._replaced(node, operands, order), F, compress=False
-        )
-        self._pairs = self._paired_fields()
-        if self._pairs:
-            rates = [
-                expand_time_derivatives(Dt(each, order), t=t, timedep_coeffs=(u,)) for each in data
-            ]
-            self._set_up(bcs, rates)
+        # Irksome imposes the expression that a condition was given, or last got by `set_value`.
+        # To it, one that is a bare Constant or Function does not vary in a step.
+        self._data = [boundary_expression(bc) for bc in bcs]
+        self._t = self._time_among([*varying, *(each for each in self._data if each.ufl_operands)])
+        signature, given = signature_of(mesh, [F, *self._data], [u])
+        self.key = signature, tuple(each is self._t for each in given)
+        self.inputs = [*given, self.function, self._velocity]
+        self._problem = problem = derived_once(mesh, ("rate", self.key), self._derive)
+        if problem.has_velocity:
+            need = "the velocity Dt(u), which a Nyström stepper holds"
+            self._steppers_velocity = self._only(self._from_steppers("ut0", need), need)
+        self._space = _space_of(u, problem.fields)
+        self._free, free = fd.Function(self._space), free_unknowns(u, bcs)
+        for index, part in zip(problem.fields, self._free.dat, strict=False):
+            part.data_wo[...] = free[index].reshape(part.data_ro.shape)
+        self._bcs = [] if all(problem.are_steady) else self._conditions(bcs)
 
     def update(self) -> None:
         """Solves the form for the rate, with the values that u and the coefficients have now."""
-        if not self._pairs:
+        problem, rates = self._problem, list(self.function.dat)
+        if problem.has_velocity:
+            self._steppers_velocity.dat.copy(self._velocity.dat)
+        if not problem.fields:
             return
-        space = self._unknown.function_space()
-        self._unknown.zero()
+        self.function.dat.zero()
         for bc in self._bcs:
-            bc.apply(self._unknown)
-        self._copy_unknown()
-        homogeneous = fd.homogenize(self._bcs)
-        matrix = fd.assemble(self._mass, bcs=homogeneous, mat_type="aij").petscmat
-        residual, change = fd.assemble(self._residual, bcs=homogeneous), fd.Function(space)
-        with residual.dat.vec as right, change.dat.vec_wo as solution:
-            # Where Dt has the factor 0, as outside a subdomain, the rate is of no account.
+            bc.apply(self.function)
+        matrix, change = problem.mass.matrix(self.inputs, self._space), fd.Function(self._space)
+        residual = problem.residual.vector(self.inputs, self._space)
+        with (
+            residual.dat.vec as right,
+            change.dat.vec_wo as solution,
+            self._free.dat.vec_ro as free,
+        ):
+            matrix.diagonalScale(free, free)
+            # That empties the rows that conditions fix. Where Dt has the factor 0, as outside a
+            # subdomain, they are empty too, and the rate is of no account.
             diagonal = matrix.getDiagonal()
             is_idle = diagonal.array_r == 0
             diagonal.array[is_idle], right.array[is_idle] = 1, 0
             matrix.setDiagonal(diagonal)
-            _solve(matrix, right, solution)
-        self._unknown -= change
-        self._copy_unknown()
+            is_solved = solve_mass(matrix, right, solution, "gmres", 1e-12)
+        for each in (matrix, diagonal):
+            each.destroy()
+        if not is_solved:
+            raise InputError(
+                "F does not determine Dt(u), since the matrix of its terms with Dt is singular; "
+                "replace Dt(u) by its difference quotient"
+            )
+        for index, part in zip(problem.fields, change.dat, strict=True):
+            rates[index].data[...] -= part.data_ro
 
-    def _copy_unknown(self) -> None:
-        for (field, _), part in zip(self._pairs, self._unknown.subfunctions, strict=True):
-            self.function.subfunctions[field.index].dat.data_wo[...] = part.dat.data_ro
+    @cached_property
+    def steady_form(self) -> ufl.Form:
+        return map_integrand_dags(self._replaced, self._expanded_form, compress=False)
+
+    @cached_property
+    def _expanded_form(self) -> ufl.Form:
+        return self._expanded(self._F)
+
+    @cached_property
+    def _order(self) -> int:
+        nodes = _nodes(each.integrand() for each in self._expanded_form.integrals())
+        return max(map(_order_in_time, nodes), default=0)
+
+    def _expanded(self, thing: Any, order: int = 0) -> Any:
+        """A form, or an expression's derivative of this order, with `Dt` applied to u alone."""
+        from irksome import Dt, expand_time_derivatives
+
+        thing = Dt(thing, order) if order else thing
+        return expand_time_derivatives(thing, t=self._t, timedep_coeffs=(self._u,))
+
+    def _conditions(self, bcs: list[Any]) -> list[fd.DirichletBC]:
+        """The conditions on the rate, for the fields that have one."""
+        problem, conditions = self._problem, []
+        for bc, data, is_steady in zip(bcs, self._data, problem.are_steady, strict=True):
+            if len(self._u.function_space()) == 1 or place_of(bc)[0] in problem.fields:
+                rate = 0 if is_steady else self._expanded(data, problem.order)
+                conditions.append(fd.DirichletBC(bc.function_space(), rate, bc.sub_domain))
+                conditions[-1].nodes = bc.nodes  # a subclass may have chosen them
+        return conditions
 
     def _time_among(self, expressions: list[Any]) -> Any:
         """The stepper's time, or None if nothing in the expressions could be the time."""
@@ -96,10 +149,12 @@ class Rate:
         used = [t for t in times if any(t is each for each in candidates)]
         return self._only(used, need) if team_of(self._u.comm).any(bool(used)) else None
 
+    @cached_property
+    def _steppers(self) -> list[dict[str, Any]]:
+        return attributes_of_steppers(self._u) if self._stepper is None else [vars(self._stepper)]
+
     def _from_steppers(self, name: str, need: str) -> list[Any]:
-        given = self._stepper
-        steppers = attributes_of_steppers(self._u) if given is None else [vars(given)]
-        found = [each[name] for each in steppers if name in each]
+        found = [each[name] for each in self._steppers if name in each]
         self._only(found[:1], need)
         return found
 
@@ -111,23 +166,20 @@ class Rate:
             )
         return found[0]
 
-    def _replaced(self, node: Any, operands: Any, order: int) -> Any:
+    def _replaced(self, node: Any, *operands: Any) -> Any:
         if _is_time_derivative(node):
-            if order > 2:
+            if (order := self._order) > 2:
                 raise InputError(f"F has Dt(u, {order}); only Dt(u) and Dt(u, 2) are supported")
             # Dt(u) within Dt(u, 2) is visited too, so it is left for the node above to replace.
             return self.function if _order_in_time(node) == order else node
-        if any(map(_is_time_derivative, operands)):
-            need = "the velocity Dt(u), which a Nyström stepper holds"
-            velocity = self._only(self._from_steppers("ut0", need), need)
-            operands = [velocity if _is_time_derivative(each) else each for each in operands]
-        return rebuilt(node, operands)
+        replaced = [self._velocity if _is_time_derivative(each) else each for each in operands]
+        return rebuilt(node, replaced)
 
     def _paired_fields(self) -> list[tuple[Field, Field]]:
         """Each field that has a rate, with the field of the test function that determines it."""
         space, fields = self._u.function_space(), fields_of(self._u, [])
         dimension, test = space[0].mesh().geometric_dimension, fd.TestFunction(space)
-        integrands = [checked_integrand(each, self._u) for each in self.form.integrals()]
+        integrands = [checked_integrand(each, self._u) for each in self.steady_form.integrals()]
 
         def are_coupled(field: Field, tested: Field) -> bool:
             factors = (
@@ -164,68 +216,43 @@ class Rate:
                 unused.remove(pairs[-1][1])
         return pairs
 
-    def _set_up(self, bcs: list[Any], rates: list[Any]) -> None:
-        """The forms and conditions of the rate, on the space of only those fields that have one."""
-        u, parts = self._u, [field.space for field, _ in self._pairs]
-        indices = [field.index for field, _ in self._pairs]
-        if len(u.function_space()) == 1:
-            space = u.function_space()
-        else:
-            plain = [_on_its_own(each) for each in parts]
-            space = fd.MixedFunctionSpace(plain) if len(plain) > 1 else plain[0]
-        self._unknown = fd.Function(space)
+    def _derive(self) -> _Problem:
+        u, steady, pairs = self._u, self.steady_form, self._paired_fields()
+        fields = [field.index for field, _ in pairs]
+        space, residual, mass = _space_of(u, fields), ufl.Form([]), ufl.Form([])
 
         def embedded(argument: Any, side: int) -> Any:
-            places = [each for pair in self._pairs for each in pair[side].components]
+            places = [each for pair in pairs for each in pair[side].components]
             return _embedded(u, places, [_at(argument, k) for k in np.ndindex(argument.ufl_shape)])
 
-        form = ufl.replace(
-            with_bounded_degree(self.form, u),
-            {self.form.arguments()[0]: embedded(fd.TestFunction(space), 1)},
-        )
-        mass = ufl.derivative(form, self.function, embedded(fd.TrialFunction(space), 0))
-        self._residual, self._mass = form, ufl.algorithms.expand_derivatives(mass)
-        if self.function in self._mass.coefficients():
+        if pairs:
+            test, trial = embedded(fd.TestFunction(space), 1), embedded(fd.TrialFunction(space), 0)
+            residual = ufl.replace(with_bounded_degree(steady, u), {steady.arguments()[0]: test})
+            mass = ufl.algorithms.expand_derivatives(ufl.derivative(residual, self.function, trial))
+        if self.function in mass.coefficients():
             raise InputError("F is not linear in Dt(u); replace that by its difference quotient")
-        self._bcs = []
-        for bc, rate in zip(bcs, rates, strict=True):
-            own = bc.function_space()
-            index = (own if own.component is None else own.parent).index or 0
-            if index in indices:
-                part = space.sub(indices.index(index)) if len(space) > 1 else space
-                part = part if own.component is None else part.sub(own.component)
-                value = 0 if vanishes(lowered(rate)) else rate
-                self._bcs.append(condition := fd.DirichletBC(part, value, bc.sub_domain))
-                condition.nodes = bc.nodes  # a subclass may have chosen them
+        return _Problem(
+            fields,
+            CompiledForm(residual, self.inputs),
+            CompiledForm(mass, self.inputs),
+            self._order,
+            self._velocity in steady.coefficients(),
+            [not pairs or vanishes(lowered(self._expanded(g, self._order))) for g in self._data],
+        )
+
+
+def _space_of(u: fd.Function, fields: list[int]) -> Any:
+    """The space of some fields of u, with the same numbering of each. For none, that of all."""
+    space = u.function_space()
+    if len(fields) in (0, len(space)):
+        return space
+    parts = [_on_its_own(space[index]) for index in fields]
+    return fd.MixedFunctionSpace(parts) if len(parts) > 1 else parts[0]
 
 
 def _on_its_own(part: Any) -> Any:
-    """A subspace of a mixed space as a space of its own, with the same numbering."""
     space = fd.FunctionSpace(part.mesh(), part.ufl_element())
     return fd.RestrictedFunctionSpace(space, part.boundary_set) if part.boundary_set else space
-
-
-def _solve(matrix: PETSc.Mat, right: PETSc.Vec, solution: PETSc.Vec) -> None:
-    if not np.isfinite(right.norm()):
-        solution.set(np.nan)  # which the indicator reports
-        return
-    for method, preconditioner in (("gmres", "jacobi"), ("preonly", "lu")):
-        solver = PETSc.KSP().create(matrix.comm)
-        solver.setOperators(matrix)
-        solver.setType(method)
-        solver.setTolerances(rtol=1e-12, max_it=_MAX_ITERATIONS)
-        solver.getPC().setType(preconditioner)
-        if preconditioner == "lu":
-            solver.getPC().setFactorSolverType(fd.petsc.DEFAULT_DIRECT_SOLVER)
-        solver.solve(right, solution)
-        has_converged = solver.getConvergedReason() > 0
-        solver.destroy()
-        if has_converged:
-            return
-    raise InputError(
-        "F does not determine Dt(u), since the matrix of its terms with Dt is singular; replace "
-        "Dt(u) by its difference quotient"
-    )
 
 
 def _nodes(expressions: Iterable[Any]) -> list[Any]:

@@ -2,30 +2,43 @@
 
 from __future__ import annotations
 
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import firedrake as fd
-import numpy as np
 import ufl
-from firedrake.assemble import get_assembler
-from firedrake.petsc import PETSc
 
 from samoa_fd._checks import whole
 from samoa_fd._errors import InputError
-from samoa_fd.estimators._checks import checked_conditions, mesh_of, residual_form
+from samoa_fd.estimators._checks import checked_conditions, mesh_of, residual_form, sides_of
+from samoa_fd.estimators._compiled import EVENT, derived_once, indicator_from, space_of
 from samoa_fd.estimators._geometry import facet_size
-from samoa_fd.estimators._quadrature import degree_for
+from samoa_fd.estimators._masks import Mask, place_of
+from samoa_fd.estimators._quadrature import degree_for, with_bounded_degree
 from samoa_fd.estimators._rates import Rate, has_time_derivative
 from samoa_fd.estimators._solved import SolutionCheck
 from samoa_fd.estimators._strong_form import StrongForm
 from samoa_fd.estimators._substitution import is_zero
-from samoa_fd.estimators._weights import plain_weights, robust_weights
-from samoa_fd.parallel._team import team_of
+from samoa_fd.estimators._weights import (
+    CellValues,
+    Linearisation,
+    Weights,
+    plain_weights,
+    robust_weights,
+)
+from samoa_fd.grid.assembly._cache import signature_of
+from samoa_fd.grid.assembly._compiled_form import CompiledForm
 
 PARTS = ("cell", "flux_jump", "boundary", "solution_jump")
 
-_WEIGHTS = {"plain": plain_weights, "robust": robust_weights}
-_EVENT = PETSc.Log.Event("SamoaEstimate")
+_WEIGHTS = ("plain", "robust")
+
+
+class _Squares(NamedTuple):
+    """The squared indicator on any mesh. Its inputs are the form's, the masks and `cell_values`."""
+
+    cell_values: list[CellValues]
+    kernels: CompiledForm
 
 
 def residual_indicator(
@@ -109,9 +122,9 @@ def residual_indicator(
 
 
 class ResidualEstimator:
-    """Derives a weak form's residuals once, to evaluate the indicator many times on one mesh.
+    """A weak form's indicator and its parts, to be evaluated many times on one mesh.
 
-    Use it in a time loop. `residual_indicator` gives the formula and the terms that are refused.
+    `residual_indicator` gives the formula and the terms that are refused.
     Every method is collective.
 
     Parameters
@@ -150,22 +163,26 @@ class ResidualEstimator:
         if weights not in _WEIGHTS:
             raise InputError(f"weights must be {' or '.join(_WEIGHTS)}, not {weights!r}")
         self._degree = None if degree is None else whole("degree", degree, 0)
-        mesh_of(u, "u")
+        self._mesh = mesh = mesh_of(u, "u")
         if stepper is not None and getattr(stepper, "u0", None) is not u:
             raise InputError(
                 f"the {type(stepper).__name__} given as stepper does not advance u; give the "
                 "Irksome stepper that does"
             )
-        with _EVENT:
-            self._bcs, self._F = checked_conditions(bcs, u), residual_form(F, u)
-            self._rate = (
-                Rate(self._F, u, self._bcs, stepper) if has_time_derivative(self._F) else None
+        with EVENT:
+            self._bcs, self._sides = checked_conditions(bcs, u), sides_of(F, u)
+            self._u, self._weights, self._rate = u, weights, None
+            signature, self._inputs = signature_of(mesh, self._sides, [u])
+            conditions = tuple((place_of(bc), repr(bc.sub_domain)) for bc in self._bcs)
+            self._key: Any = signature, conditions
+            if derived_once(mesh, ("Dt", self._key), lambda: has_time_derivative(self._F)):
+                self._rate = Rate(self._F, u, self._bcs, stepper)
+                self._key, self._inputs = (self._rate.key, conditions), self._rate.inputs
+            masks: list[Mask] = derived_once(
+                mesh, ("masks", self._key), lambda: list(self._form.masks)
             )
-            steady = self._F if self._rate is None else self._rate.form
-            self._form, self._weights = StrongForm(steady, u, self._bcs), weights
-        self._check: SolutionCheck | None = None
-        self._space = fd.FunctionSpace(self._form.mesh, "DG", 0)
-        self._assemblers: dict[tuple[float, ...], Any] = {}
+            self._masks = [each.on(mesh) for each in masks]
+            self._space = space_of(mesh, "DG", 0)
 
     def indicator(self, **factors: float) -> fd.Function:
         """The indicator for the values that `u` and the form's coefficients have now.
@@ -205,23 +222,20 @@ class ResidualEstimator:
 
     def _prepare(self, *, check: bool) -> None:
         """Finds the rate in a form with `Dt`, which `u` then solves, or else may `check` `u`."""
-        with _EVENT:
+        with EVENT:
             if self._rate is not None:
                 self._rate.update()
             elif check:
-                self._check = self._check or SolutionCheck(self._F, self._form.u, self._bcs)
                 self._check.warn_if_unsolved(stacklevel=3)
 
     def _evaluate(self, factors: dict[str, float]) -> fd.Function:
-        key = tuple(float(factors.get(part, 1)) for part in PARTS)
-        with _EVENT:
-            # Robust weights are interpolated from the coefficients' values, which may have changed.
-            if key not in self._assemblers or self._weights == "robust":
-                form = self._squared_indicator(*key)
-                self._assemblers[key] = get_assembler(form) if form else None
-            if self._assemblers[key] is None:
-                return fd.Function(self._space, name="eta")
-            return indicator_from_squares(self._assemblers[key].assemble())
+        by_part = tuple(float(factors.get(part, 1)) for part in PARTS)
+        key = self._key, self._weights, self._degree, by_part
+        with EVENT:
+            squares = derived_once(self._mesh, key, lambda: self._compile(by_part))
+            inputs = self._inputs + self._masks
+            inputs += [each.on(self._mesh, inputs) for each in squares.cell_values]
+            return indicator_from(squares.kernels, inputs, self._space)
 
     def parts(self) -> dict[str, fd.Function]:
         """The indicator's four parts, whose squares add up to the square of `indicator()`.
@@ -234,13 +248,38 @@ class ResidualEstimator:
         self._prepare(check=True)
         return {one: self._evaluate({part: part == one for part in PARTS}) for one in PARTS}
 
-    def _squared_indicator(
-        self, cell: float, flux: float, boundary: float, jump: float
-    ) -> ufl.Form | None:
+    @cached_property
+    def _F(self) -> ufl.Form:
+        return residual_form(self._sides, self._u)
+
+    @cached_property
+    def _form(self) -> StrongForm:
+        """It is derived only if no form of this signature has left the kernels that are needed."""
+        steady = self._F if self._rate is None else self._rate.steady_form
+        return StrongForm(steady, self._u, self._bcs)
+
+    @cached_property
+    def _check(self) -> SolutionCheck:
+        def compiled() -> CompiledForm:
+            return CompiledForm(with_bounded_degree(self._F, self._u), self._inputs)
+
+        residual = derived_once(self._mesh, ("residual", self._key), compiled)
+        return SolutionCheck(residual, self._inputs, self._bcs)
+
+    def _compile(self, factors: tuple[float, ...]) -> _Squares:
         form, rate = self._form, None if self._rate is None else self._rate.function
+        inputs = [*self._inputs, *form.masks.values()]
+        linear = Linearisation(form, inputs, rate)
+        weights = robust_weights(linear) if self._weights == "robust" else plain_weights(form)
+        squares = self._squared_indicator(weights, factors)
+        kernels = CompiledForm(squares, [*inputs, *linear.computed])
+        return _Squares(list(linear.computed.values()), kernels)
+
+    def _squared_indicator(self, weights: list[Weights], factors: tuple[float, ...]) -> ufl.Form:
+        form, (cell, flux, boundary, jump) = self._form, factors
         inner, outer = (facet_size(form.mesh, interior=each) for each in (True, False))
         on_cells = on_interior_facets = on_boundary = ufl.zero()
-        for each, weight in zip(form.equations, _WEIGHTS[self._weights](form, rate), strict=True):
+        for each, weight in zip(form.equations, weights, strict=True):
             on_cells += cell * weight.cell * each.cell**2
             on_interior_facets += flux * weight.interior * _facet_square(each.interior, inner)
             on_boundary += boundary * weight.boundary * _facet_square(each.boundary, outer)
@@ -261,7 +300,7 @@ class ResidualEstimator:
             for square, test_value, measure in terms
             if not is_zero(square)
         ]
-        return sum(integrals[1:], integrals[0]) if integrals else None
+        return sum(integrals, ufl.Form([]))
 
     def _quadrature_degree(self, square: Any) -> int:
         return degree_for(square, self._form.u) if self._degree is None else self._degree
@@ -273,16 +312,3 @@ def _facet_square(factors: list[Any], size: Any) -> Any:
         each / size**order for order, each in enumerate(factors) if order and not is_zero(each)
     ]
     return sum((ufl.inner(each, each) for each in scaled), factors[0] ** 2)
-
-
-def indicator_from_squares(squares: fd.Cofunction) -> fd.Function:
-    """The DG0 Function of the square roots of a DG0 Cofunction's values."""
-    eta = fd.Function(squares.function_space().dual(), name="eta")
-    values = squares.dat.data_ro.real
-    if non_finite := team_of(eta.comm).sum(np.count_nonzero(~np.isfinite(values))):
-        raise InputError(
-            f"the indicator is NaN or infinite on {non_finite} cell(s); check that u and the "
-            "coefficients are finite, and that every term is defined for these values of u"
-        )
-    eta.dat.data_wo[...] = np.sqrt(np.maximum(values, 0))  # quadrature weights may be negative
-    return eta

@@ -1,4 +1,4 @@
-"""Selects the cells with the largest values by sums over the ranks, without gathering them."""
+"""Selects the cells with the largest values in linear time, without gathering all values."""
 
 from __future__ import annotations
 
@@ -13,7 +13,9 @@ from samoa_fd.parallel._team import Team
 # each other count as equal.
 TIE_TOLERANCE = 1e-9
 
-_BRANCHES = 64  # intervals in each round of the search, which takes one sum over the ranks
+_BITS = 10  # of the keys that a round of the search decides, by one histogram over the ranks
+_FEW = 4096  # keys, which it is quicker to gather and sort
+_GREATEST = 2**63 - 1
 
 
 class Ranking:
@@ -22,7 +24,9 @@ class Ranking:
     The methods are collective, and return masks of this rank's cells.
     """
 
-    def __init__(self, team: Team, values: np.ndarray, centres: Callable[[], np.ndarray]) -> None:
+    def __init__(
+        self, team: Team, values: np.ndarray, centres: Callable[[np.ndarray], np.ndarray]
+    ) -> None:
         self._team, self._values, self._centres = team, values, centres
 
     def largest(self, count: int) -> np.ndarray:
@@ -30,26 +34,34 @@ class Ranking:
         return self.up_to_weight(np.ones(len(self._values), np.int64), count)
 
     def up_to_weight(self, weights: np.ndarray, target: int) -> np.ndarray:
-        """The fewest top-ranked cells whose integer `weights` add up to at least `target`."""
-        team, chosen = self._team, np.zeros(len(weights), bool)
+        """The fewest top-ranked cells whose integer `weights` add up to at least `target`.
+
+        Only a cell whose value is 0 may have no weight.
+        """
+        team, values = self._team, self._values
         if target <= 0 or target >= team.sum(int(weights.sum())):
             return (weights > 0) & (target > 0)
-        undecided = np.flatnonzero(weights)
-        for axis in (None, 0, 1, 2):
-            if axis is not None and axis >= self._centres().shape[1]:
-                break
-            key = (self._values if axis is None else -self._centres()[:, axis])[undecided]
-            cutoff = _cutoff(team, key, weights[undecided], target)
-            margin = TIE_TOLERANCE * abs(cutoff) if axis is None else 0
-            ahead, undecided = (
-                undecided[key > cutoff + margin],
-                undecided[abs(key - cutoff) <= margin],
-            )
+        cutoff = _cutoff(team, values, weights, target)
+        chosen = values > cutoff * (1 + TIE_TOLERANCE)
+        tied = np.flatnonzero((values >= cutoff * (1 - TIE_TOLERANCE)) ^ chosen)
+        target -= team.sum(int(weights @ chosen))
+        if team.sum(len(tied)) > 1:
+            tied = tied[self._first_by_position(self._centres(tied), weights[tied], target)]
+        chosen[tied] = True
+        return chosen
+
+    def _first_by_position(
+        self, centres: np.ndarray, weights: np.ndarray, target: int
+    ) -> np.ndarray:
+        """The mask of the fewest cells, by x, y and then z, whose weights reach the target."""
+        team, chosen, tied = self._team, np.zeros(len(weights), bool), np.arange(len(weights))
+        for coordinate in centres.T:
+            key = -coordinate[tied]
+            cutoff = _cutoff(team, key, weights[tied], target)
+            ahead, tied = tied[key > cutoff], tied[key == cutoff]
             chosen[ahead] = True
             target -= team.sum(int(weights[ahead].sum()))
-            if team.sum(len(undecided)) == 1:
-                break
-        chosen[undecided] = True
+        chosen[tied] = True
         return chosen
 
     def bulk(self, fraction: float) -> np.ndarray:
@@ -68,14 +80,30 @@ class Ranking:
 
 def _cutoff(team: Team, key: np.ndarray, weights: np.ndarray, target: int) -> float:
     """The greatest key such that the weights of the keys at or above it reach the target."""
-    bits = (key + 0.0).view(np.int64)
-    ordered = np.where(bits < 0, -(bits & (2**63 - 1)), bits)  # integers that sort as the doubles
-    order = ordered.argsort()
-    ordered, above = ordered[order], np.append(weights[order][::-1].cumsum()[::-1], 0)
-    low, high = -(2**63) + 1, 2**63 - 1  # the target is reached at low, and not at high
-    while high - low > 1:
-        trials = [low + (high - low) * k // _BRANCHES for k in range(_BRANCHES + 1)]
-        sums = team.sum(above[ordered.searchsorted(np.array(trials, np.int64))])
-        last = int(np.count_nonzero(sums >= target)) - 1
-        low, high = trials[last], trials[last + 1]
-    return float(np.copysign(np.int64(abs(low)).view(np.float64), low))
+    # Each round keeps the keys in the cutoff's bin, as integers that sort as the doubles do.
+    ordered = _flipped((key + 0.0).view(np.int64))
+    while team.sum(len(ordered)) > _FEW:
+        ends = [ordered.min(initial=_GREATEST), -ordered.max(initial=-_GREATEST)]
+        low, high = (team.min(np.array(ends)) * [1, -1]).tolist()
+        if low == high:
+            return _as_double(low)
+        shift = max((high - low).bit_length() - _BITS + 1, 0)
+        bins, sums = (ordered >> shift) - (low >> shift), np.zeros(2**_BITS, np.int64)
+        np.add.at(sums, bins, weights)
+        from_top = np.append(0, team.sum(sums)[::-1].cumsum())
+        above = int(from_top.searchsorted(target)) - 1  # the number of bins above the cutoff's
+        inside = np.flatnonzero(bins == 2**_BITS - 1 - above)
+        ordered, weights, target = ordered[inside], weights[inside], target - int(from_top[above])
+    if team.size > 1:
+        ordered, weights = np.concatenate(team.comm.allgather([ordered, weights]), axis=1)
+    order = ordered.argsort()[::-1]
+    return _as_double(ordered[order[weights[order].cumsum().searchsorted(target)]])
+
+
+def _as_double(ordered: int) -> float:
+    return float(_flipped(np.array(ordered, np.int64)).view(np.float64))
+
+
+def _flipped(bits: np.ndarray) -> np.ndarray:
+    """Reverses the order of the negative numbers, since doubles store a sign and a magnitude."""
+    return bits if bits.min(initial=0) == 0 else bits ^ ((bits >> 63) & _GREATEST)

@@ -23,6 +23,7 @@ import ufl
 from samoa_fd.estimators._checks import MEASURES, check_derivatives, checked_integrand, mesh_of
 from samoa_fd.estimators._fields import Component, Field, fields_of, kernel_maps
 from samoa_fd.estimators._geometry import surface_divergence
+from samoa_fd.estimators._masks import DirichletMask, Mask, SubdomainMask, place_of
 from samoa_fd.estimators._probing import vanishes
 from samoa_fd.estimators._substitution import (
     coefficient_of,
@@ -64,7 +65,7 @@ class StrongForm:
     def __init__(self, F: ufl.Form, u: fd.Function, bcs: list[Any]) -> None:
         self.u, self.mesh, self._bcs = u, mesh_of(u, "u"), bcs
         self.dimension, self._normal = self.mesh.geometric_dimension, ufl.FacetNormal(self.mesh)
-        self._masks: dict[tuple[str, Any], fd.Function] = {}
+        self.masks: dict[Mask, fd.Function] = {}  # those that the equations contain
         self._terms: dict[str, list[tuple[Any, Any]]] = {kind: [] for kind in MEASURES}
         integrands = [checked_integrand(integral, u) for integral in F.integrals()]
         for integral, integrand in zip(F.integrals(), integrands, strict=True):
@@ -112,10 +113,9 @@ class StrongForm:
         """The facet ids on which a component, or a row in H(div) or H(curl), is prescribed."""
         ids = list(field.space.boundary_set or ())
         for bc in self._bcs:
-            space = bc.function_space()
-            field_space = space if space.component is None else space.parent
-            is_own = not is_mixed(self.u.function_space()) or field_space.index == field.index
-            if is_own and space.component in (None, place):
+            index, component = place_of(bc)
+            is_own = not is_mixed(self.u.function_space()) or index == field.index
+            if is_own and component in (None, place):
                 ids += [bc.sub_domain] if isinstance(bc.sub_domain, str) else bc.sub_domain
         return ids
 
@@ -237,8 +237,9 @@ class StrongForm:
     def _where_free(self, residual: Any, fixed: list[Any], kind: str, otherwise: Any = 0) -> Any:
         if kind == "exterior_facet" and "on_boundary" in fixed:
             return ufl.as_ufl(otherwise)
-        if facet_ids := [each for each in fixed if each != "on_boundary"]:
-            mask = self._dirichlet_mask(facet_ids)
+        # Tuples name vertices, not facets.
+        if tags := [tag for tag in fixed if tag != "on_boundary" and not isinstance(tag, tuple)]:
+            mask = self._mask(DirichletMask(tuple(tags)))
             is_fixed = mask("+") if kind == "interior_facet" else mask
             return ufl.conditional(is_fixed < 0.5, residual, otherwise)
         return residual
@@ -269,32 +270,13 @@ class StrongForm:
                 parts.append(factor)
                 continue
             for each in subdomain if isinstance(subdomain, tuple) else [subdomain]:
-                mask = self._subdomain_mask(kind, each)
+                mask = self._mask(SubdomainMask(kind, each))
                 inside = ufl.gt(mask("+") if kind == "interior_facet" else mask, 0)
                 # Not a product with the mask, since the factor may be NaN outside the subdomain.
                 parts.append(ufl.conditional(inside, factor, 0))
         return sum(parts, ufl.zero())
 
-    def _subdomain_mask(self, kind: str, tag: int) -> fd.Function:
-        """Positive on the cells or facets that carry a tag, and 0 on the others."""
-        if (kind, tag) not in self._masks:
-            space = fd.FunctionSpace(self.mesh, "DG", 0) if kind == "cell" else self._facet_space()
-            test = fd.TestFunction(space)
-            measure = ufl.Measure(kind, self.mesh, tag)
-            sizes = fd.assemble((test("+") if kind == "interior_facet" else test) * measure)
-            self._masks[kind, tag] = sizes.riesz_representation("l2")
-        return self._masks[kind, tag]
-
-    def _dirichlet_mask(self, tags: list[Any]) -> fd.Function:
-        """1 on the facets that carry one of the tags. Tuples name vertices, and are left out."""
-        key = "fixed", tuple(tag for tag in tags if not isinstance(tag, tuple))
-        if key not in self._masks:
-            self._masks[key] = mask = fd.Function(self._facet_space())
-            if key[1]:
-                fd.DirichletBC(mask.function_space(), 1, key[1]).apply(mask)
-        return self._masks[key]
-
-    def _facet_space(self) -> Any:
-        """A space with one value on each facet."""
-        family, degree = ("CG", 1) if self.dimension == 1 else ("HDiv Trace", 0)
-        return fd.FunctionSpace(self.mesh, family, degree)
+    def _mask(self, mask: Mask) -> fd.Function:
+        if mask not in self.masks:
+            self.masks[mask] = mask.on(self.mesh)
+        return self.masks[mask]

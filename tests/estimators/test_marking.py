@@ -62,6 +62,18 @@ def test_marks_are_those_of_a_sorted_list_whatever_the_ties_and_rounding(
 
 
 @pytest.mark.parallel([1, 2, 3])
+def test_more_cells_than_are_sorted_get_the_same_marks(rng):
+    grid = square(centred=True).refined(13)
+    x, y = (gathered(grid, each).round(12) for each in centres(grid))
+    size = grid.num_cells
+    decades, levels = 10 ** rng.uniform(-150, 3, size), rng.integers(0, 3, size) * 1.0
+    for values in (np.ones(size), levels, decades, decades * (x > 0.4), 1 + rng.random(size) / 10):
+        for strategy, (first, expected) in by_sorting(values, x, y, 0.6, 0.3, 0.125).items():
+            marks = strategy(marks_on(grid, values), first, coarsen=0.125)
+            assert (read(grid, marks) == expected).all(), strategy.__name__
+
+
+@pytest.mark.parallel([1, 2, 3])
 def test_firedrakes_own_meshes_get_the_same_marks_on_any_ranks_and_refine():
     def marked_centres(comm):
         mesh = fd.UnitSquareMesh(6, 6, diagonal="crossed", comm=comm)

@@ -34,37 +34,35 @@ class CollectiveCache:
 
 def signature_of(
     mesh: fd.MeshGeometry, things: Iterable[Any], first: Iterable[Any] = ()
-) -> tuple[Hashable, list[Any]]:
+) -> tuple[str, list[Any]]:
     """A key for forms and expressions on a mesh, and their Functions and Constants, its inputs.
 
     Things with equal keys differ only in their mesh and inputs, and compile to the same kernels.
     The inputs begin with the Functions in `first`, and each is listed once.
     """
     places = {each: place for place, each in enumerate(first)}
-    signatures = []
-    for thing in things:
-        form = thing if isinstance(thing, ufl.Form) else _as_form(thing, mesh)
-        numbering = form.terminal_numbering()
-        own = sorted(
-            (each for each in numbering if isinstance(each, fd.Function | fd.Constant)),
-            key=lambda each: (isinstance(each, fd.Constant), numbering[each]),
-        )
-        used = tuple(places.setdefault(each, len(places)) for each in own)
-        is_here = tuple(each.unique() is mesh for each in form.ufl_domains())
-        signatures.append((form.signature(), used, is_here))
-    settings = repr(fd.parameters["form_compiler"])
-    domain = mesh.ufl_coordinate_element()
-    return (*signatures, *map(_kind_of, places), domain, settings), list(places)
+    signatures = [_signature(thing, mesh, places) for thing in things]
+    common = mesh.ufl_coordinate_element(), fd.parameters["form_compiler"]
+    # As text, the key is hashed only once, however often it is looked up.
+    return repr((signatures, [_kind_of(each) for each in places], common)), list(places)
 
 
-def _as_form(expression: Any, mesh: fd.MeshGeometry) -> ufl.Form:
-    """A form that serves only for its signature, so its integrand may be zero or a tensor."""
-    return ufl.Form([ufl.Integral(expression, "cell", mesh, "everywhere", {}, None)])
+def _signature(thing: Any, mesh: fd.MeshGeometry, places: dict[Any, int]) -> Any:
+    """UFL's signature, and the places of the inputs, to which it adds those that are new."""
+    if isinstance(thing, ufl.classes.ScalarValue):
+        return thing.value()
+    if not isinstance(thing, ufl.Form):  # this integrand may be zero or a tensor
+        thing = ufl.Form([ufl.Integral(thing, "cell", mesh, "everywhere", {}, None)])
+    numbering = thing.terminal_numbering()
+    own = [each for each in numbering if isinstance(each, fd.Function | fd.Constant)]
+    own.sort(key=lambda each: (isinstance(each, fd.Constant), numbering[each]))
+    is_here = [each.unique() is mesh for each in thing.ufl_domains()]
+    return thing.signature(), [places.setdefault(each, len(places)) for each in own], is_here
 
 
-def _kind_of(terminal: Any) -> Hashable:
+def _kind_of(terminal: Any) -> Any:
     """What UFL's signature leaves out, or lacks for a Function that no form contains."""
     if isinstance(terminal, fd.Constant):
         return tuple(terminal.ufl_shape)
     parts = terminal.function_space().topological
-    return terminal.ufl_element(), *(frozenset(part.boundary_set or ()) for part in parts)
+    return terminal.ufl_element(), [sorted(map(repr, each.boundary_set or ())) for each in parts]

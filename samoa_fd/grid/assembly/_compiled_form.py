@@ -196,8 +196,8 @@ class _Loop:
 
 
 def _has_kernels(form: ufl.Form) -> bool:
-    """Whether a form has integrals. It refuses those that need more than the inputs and a mesh."""
-    if form.empty():
+    """Whether a form is not zero. It refuses those that need more than the inputs and a mesh."""
+    if all(isinstance(each.integrand(), ufl.classes.Zero) for each in form.integrals()):
         return False
     meshes = fd.ufl_expr.extract_domains(form)
     has_data = any(each.subdomain_data() is not None for each in form.integrals())

@@ -142,7 +142,7 @@ def test_keys_tell_apart_what_compiles_differently(monkeypatch):
     keys = [signature_of(mesh, *each)[0] for each in cases]
     monkeypatch.setitem(fd.parameters["form_compiler"], "mode", "vanilla")
     keys.append(signature_of(mesh, *cases[0])[0])
-    assert len(set(keys)) == len(keys) - 1 and keys[9] == keys[11]
+    assert len(set(keys)) == len(keys)
 
 
 @pytest.mark.parallel([1, 2])
