@@ -10,7 +10,6 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake.mg.utils import get_level
 from pyadjoint import stop_annotating
 
 from samoa_fd._errors import InputError
@@ -18,7 +17,7 @@ from samoa_fd.forest._forest import Forest
 from samoa_fd.forest._overlap import Overlap
 from samoa_fd.forest._triangles import barycentric
 from samoa_fd.grid._checkpoint_names import own_name
-from samoa_fd.grid._single_level import lacks_levels
+from samoa_fd.grid.multigrid._lineage import Lineage
 from samoa_fd.parallel._team import team_of
 
 _Type = fd.DistributedMeshOverlapType
@@ -58,18 +57,19 @@ class Settings:
     tolerance: float = 0.5
     # A script's own attributes, such as `cartesian`. Numbers and fields may depend on the cells.
     flags: Mapping[str, bool | str] = field(default_factory=dict)
-    lacks_levels: bool = False  # whether it descends from a mesh that had coarser multigrid levels
+    lineage: Lineage = field(default_factory=Lineage)
     cell_sizes: CellSizes | None = None
 
     @classmethod
-    def of_mesh(cls, mesh: fd.MeshGeometry, cell_sizes: CellSizes | None) -> Settings:
+    def of_mesh(
+        cls, mesh: fd.MeshGeometry, lineage: Lineage, cell_sizes: CellSizes | None
+    ) -> Settings:
         flags = {
             name: value
             for name, value in vars(mesh).items()
             if isinstance(value, bool | str) and name[0] != "_" and name not in _FIREDRAKE_FLAGS
         }
-        has_levels = bool(get_level(mesh)[1]) or lacks_levels(mesh)
-        return cls(_overlap_of(mesh), own_name(mesh), mesh.tolerance, flags, has_levels, cell_sizes)
+        return cls(_overlap_of(mesh), own_name(mesh), mesh.tolerance, flags, lineage, cell_sizes)
 
     def described(self) -> dict[str, Any]:
         """The entry "mesh" of a checkpoint's header."""
@@ -78,7 +78,7 @@ class Settings:
             "name": self.name,
             "tolerance": float(self.tolerance),
             "flags": dict(self.flags),
-            "multigrid": self.lacks_levels,
+            "multigrid": self.lineage.had_levels,
             "cell_sizes": self.cell_sizes is not None,
         }
 
@@ -87,7 +87,8 @@ class Settings:
         """The settings but for the cell sizes, from the result of `described`."""
         kind, depth = entry["overlap"]
         overlap, flags = (_Type[kind], int(depth)), dict(entry["flags"])
-        return cls(overlap, entry["name"], float(entry["tolerance"]), flags, entry["multigrid"])
+        lineage = Lineage(had_levels=entry["multigrid"])
+        return cls(overlap, entry["name"], float(entry["tolerance"]), flags, lineage)
 
 
 def overlap_in(distribution_parameters: Mapping[str, Any] | None) -> tuple[Any, int] | None:

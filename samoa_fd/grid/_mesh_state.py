@@ -10,6 +10,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from firedrake.mg.utils import get_level
 from pyadjoint import stop_annotating
 
 from samoa_fd._errors import InputError
@@ -25,7 +26,8 @@ from samoa_fd.grid._mesh_labels import (
 )
 from samoa_fd.grid._mesh_settings import CellSizes, Settings, own_cell_sizes
 from samoa_fd.grid._plex import Numbering, cell_coefficients, cell_corners, mesh_of, numbering_on
-from samoa_fd.grid._single_level import offer_copy_as_level
+from samoa_fd.grid.multigrid._below_roots import levels_below
+from samoa_fd.grid.multigrid._lineage import Lineage
 
 _LABEL_OF_KIND = {"cell": CELL_TAGS, "facet": EDGE_TAGS}
 _serial_numbers = itertools.count()
@@ -46,37 +48,49 @@ def state_of_roots(mesh: fd.MeshGeometry, forest: Forest) -> MeshState:
     if (function := own_cell_sizes(mesh)) is not None:
         values = origin.moved(cell_coefficients(function))
         sizes = CellSizes(forest, np.take_along_axis(values, origin.nodes, axis=1))
-    return MeshState(labels, Settings.of_mesh(mesh, sizes))
+    # The levels of a grid's own mesh are made on demand, so they are not a script's to keep.
+    had_levels = numbering_on(mesh) is None and bool(get_level(mesh)[1])
+    lineage = Lineage(had_levels, levels_below(mesh, forest) if had_levels else (), labels)
+    return MeshState(labels, Settings.of_mesh(mesh, lineage, sizes))
 
 
 def state_of_mesh(mesh: fd.MeshGeometry) -> MeshState:
     """The present state of a grid's mesh. It is collective, and refuses changed coordinates."""
     _require_unmoved(mesh)
-    numbering, reader, sizes = _numbering(mesh), mesh.topology._samoa_labels, None
-    labels = reader(numbering.forest)
-    labelled(numbering.forest, labels, reader)
+    return MeshState(labels_on(mesh), settings_of(mesh))
+
+
+def labels_on(mesh: fd.MeshGeometry) -> Labels:
+    """The present labels of a grid's mesh, which its forest then respects. It is collective."""
+    forest, reader = numbering_of_mesh(mesh).forest, mesh.topology._samoa_labels
+    labels: Labels = reader(forest)
+    labelled(forest, labels, reader)
+    return labels
+
+
+def settings_of(mesh: fd.MeshGeometry) -> Settings:
+    """The present settings of a grid's mesh. It is collective."""
+    numbering, sizes = numbering_of_mesh(mesh), None
     if (function := own_cell_sizes(mesh)) is not None:
         values = numbering.at_corners(function.function_space(), numbering.coefficients(function))
         sizes = CellSizes(numbering.forest, values)
-    return MeshState(labels, Settings.of_mesh(mesh, sizes))
+    return Settings.of_mesh(mesh, mesh.topology._samoa_lineage, sizes)
 
 
 def build_mesh(forest: Forest, state: MeshState) -> fd.MeshGeometry:
     """The Firedrake mesh of a forest, in this state. It is collective."""
-    settings, overlap = state.settings, state.settings.overlap
-    mesh = mesh_of(forest, state.labels, overlap)
+    settings = state.settings
+    mesh = mesh_of(forest, state.labels, settings.overlap)
     topology, coordinates = mesh.topology, mesh.coordinates.topological
     topology._samoa_serial_number = next(_serial_numbers)
     topology._samoa_coordinates = coordinates.function_space(), coordinates.dat.data_ro.copy()
-    reader = topology._samoa_labels
-    labelled(forest, state.labels, reader)
+    topology._samoa_lineage = settings.lineage
+    labelled(forest, state.labels, topology._samoa_labels)
     mesh.name, mesh.tolerance = settings.name, settings.tolerance
     vars(mesh).update(settings.flags)
     if settings.cell_sizes:
         sizes = fd.Function(fd.FunctionSpace(mesh, "Lagrange", 1))
-        mesh.cell_sizes = _numbering(mesh).write(sizes, settings.cell_sizes.on(forest))
-    if settings.lacks_levels:
-        offer_copy_as_level(mesh, lambda: mesh_of(forest, reader(forest), overlap))
+        mesh.cell_sizes = numbering_of_mesh(mesh).write(sizes, settings.cell_sizes.on(forest))
     name_meshes_on_saving()
     return mesh
 
@@ -103,7 +117,7 @@ def require_label_follows(
     if not values or old_mesh.topology is new_mesh.topology:
         return
     name, topologies = _LABEL_OF_KIND[kind], (old_mesh.topology, new_mesh.topology)
-    forests = [_numbering(mesh).forest for mesh in (old_mesh, new_mesh)]
+    forests = [numbering_of_mesh(mesh).forest for mesh in (old_mesh, new_mesh)]
     names_unmarked = kind == "facet" and fd.UNMARKED in values  # which depends on every other id
     keys = {(name, value) for value in values}
     old, new = (
@@ -136,7 +150,7 @@ def _numbers_in(ids: Any) -> Iterator[int]:
             yield from _numbers_in(each)
 
 
-def _numbering(mesh: fd.MeshGeometry) -> Numbering:
+def numbering_of_mesh(mesh: fd.MeshGeometry) -> Numbering:
     if (numbering := numbering_on(mesh)) is None:
         raise InputError(
             "the mesh is not a grid's own grid.mesh; make a SierpinskiGrid of it, and build "
@@ -145,17 +159,21 @@ def _numbering(mesh: fd.MeshGeometry) -> Numbering:
     return numbering
 
 
-def _require_unmoved(mesh: fd.MeshGeometry) -> None:
+def is_moved(mesh: fd.MeshGeometry) -> bool:
     """Compares all coordinates, since a script can write to their array without a trace."""
-    forest = _numbering(mesh).forest
+    forest = numbering_of_mesh(mesh).forest
     now, built = mesh.coordinates.dat.data_ro, _built_coordinates(mesh)
-    is_moved = built is None
+    differs = built is None
     if built is not None and not np.array_equal(now, built):
         # Undoing a change leaves rounding errors.
         x0, x1, y0, y1 = box = forest.roots.box
         rounding = 1e-12 * max(x1 - x0, y1 - y0) + 1e-14 * np.abs(box).max()
-        is_moved = not (np.abs(now - built) <= rounding).all()
-    if forest.team.any(is_moved):
+        differs = not (np.abs(now - built) <= rounding).all()
+    return forest.team.any(differs)
+
+
+def _require_unmoved(mesh: fd.MeshGeometry) -> None:
+    if is_moved(mesh):
         raise InputError(
             "the coordinates of grid.mesh have been changed, or replaced by Mesh(coordinates), "
             "and no other grid or checkpoint would have them; move the mesh before giving it to "

@@ -19,6 +19,8 @@ from samoa_fd.forest._statistics import Statistics, count
 from samoa_fd.grid._mesh_settings import Settings, overlap_in
 from samoa_fd.grid._mesh_state import MeshState, build_mesh, state_of_mesh, state_of_roots
 from samoa_fd.grid._plex import Numbering, ensure_clean_exit, numbering_on, roots_of
+from samoa_fd.grid.multigrid._hierarchy import hierarchy_of, prepare_level
+from samoa_fd.grid.multigrid._hooks import install_hooks
 from samoa_fd.parallel._team import team_of
 
 
@@ -34,8 +36,8 @@ class SierpinskiGrid:
     ----------
     mesh : firedrake.MeshGeometry
         A mesh of straight triangles in the plane, in any unit of length. Its labels, name,
-        tolerance, overlap and `cell_sizes` pass to all descendants. It may be periodic if it is
-        three cells wide or more.
+        tolerance, overlap, `cell_sizes` and multigrid levels pass to all descendants. It may be
+        periodic if it is three cells wide or more.
 
     Raises
     ------
@@ -129,7 +131,25 @@ class SierpinskiGrid:
 
         It is built on first use, which is collective. On one rank its cells are in curve order.
         """
-        return build_mesh(self._forest, self._state)
+        install_hooks()
+        mesh = build_mesh(self._forest, self._state)
+        prepare_level(mesh, self._forest, self._state)
+        return mesh
+
+    def hierarchy(self) -> fd.HierarchyBase:
+        """The levels of geometric multigrid, from the roots to `self.mesh`.
+
+        A solver with `pc_type: mg` or `snes_type: fas` on `self.mesh` finds them by itself. They
+        are built on first use, and those that an earlier grid had too are the same meshes.
+
+        Returns
+        -------
+        firedrake.HierarchyBase
+            Two or more nested meshes, for Firedrake's `prolong`, `restrict` and `inject`. If the
+            roots are the last mesh of a `MeshHierarchy`, copies of its coarser meshes come first.
+            A grid that is only its roots has a copy of its mesh as the coarser level.
+        """
+        return hierarchy_of(self.mesh)
 
     def levels(self) -> fd.Function:
         """Each cell's number of bisections below its root, as a DG0 Function on `self.mesh`."""

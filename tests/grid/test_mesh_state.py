@@ -1,6 +1,4 @@
-"""The settings, coordinates, names in files and multigrid levels of a grid's mesh."""
-
-import warnings
+"""The settings, coordinates and names in files of a grid's mesh."""
 
 import firedrake as fd
 import numpy as np
@@ -195,35 +193,3 @@ def test_extrusions_of_several_grids_go_into_one_checkpoint_file(shared_path):
     with fd.CheckpointFile(str(shared_path / "a.h5"), "r") as file:
         for mesh in meshes:
             assert cells_of(file.load_mesh(mesh.name)) == cells_of(mesh)
-
-
-CYCLE = {"snes_type": "ksponly", "ksp_type": "preonly", "pc_type": "mg", "pc_mg_type": "full"}
-SPLIT = {"snes_type": "ksponly", "ksp_type": "preonly", "pc_type": "fieldsplit"} | {
-    f"fieldsplit_{field}": {"ksp_type": "preonly", "pc_type": "mg"} for field in range(2)
-}
-FAS = {"snes_type": "fas", "snes_fas_type": "full", "snes_max_it": 1}
-
-
-def poisson_solution(mesh, fields, parameters):
-    space = fd.FunctionSpace(mesh, "CG", 1)
-    space = space * space if fields == 2 else space
-    u, v = fd.Function(space), fd.TestFunction(space)
-    form = (fd.inner(fd.grad(u), fd.grad(v)) - sum(fd.split(v))) * fd.dx
-    conditions = [fd.DirichletBC(part, 0, "on_boundary") for part in space]
-    fd.solve(form == 0, u, conditions, solver_parameters=parameters)
-    return u.subfunctions[-1].dat.data_ro
-
-
-@pytest.mark.long
-@pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize(("fields", "parameters"), [(1, CYCLE), (1, FAS), (2, CYCLE), (2, SPLIT)])
-def test_multigrid_on_roots_that_had_levels_solves_exactly_and_warns(fields, parameters):
-    grid = sfd.SierpinskiGrid(fd.MeshHierarchy(fd.UnitSquareMesh(4, 4), 2)[-1])
-    assert grid.mesh
-    mesh = grid.refined(1).mesh
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", sfd.AccuracyWarning)
-        direct = poisson_solution(mesh, fields, {"snes_type": "ksponly"})
-    with pytest.warns(sfd.AccuracyWarning, match="none of the levels"):
-        assert poisson_solution(mesh, fields, parameters) == pytest.approx(direct, abs=1e-10)
-    assert poisson_solution(mesh, fields, parameters) == pytest.approx(direct, abs=1e-10)

@@ -1,1 +1,1 @@
-"""A grid's coarser levels, and the hooks by which Firedrake's multigrid finds them."""
+"""Geometric multigrid: coarser levels of a grid, transfers, and how Firedrake finds them."""

@@ -1,1 +1,0 @@
-"""Transfers between the levels of multigrid, as sparse matrices."""
