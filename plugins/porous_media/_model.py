@@ -481,7 +481,7 @@ class PorousMedia(Simulation):
         added, in the energy norm and relative to the flow's.
         """
         flow, curves, team, mean = self._flow, self._curves, self._team, self._state.mean
-        dissipation = flow.dissipation.sum(axis=1)
+        dissipation = np.add(*flow.dissipation.T)
         change = team.total(dissipation * abs(curves.mobility(mean) / flow.mobility - 1))
         total = team.total(dissipation)
         if self._buoyancy:
@@ -540,7 +540,7 @@ class PorousMedia(Simulation):
     def _record(self, dt: float, water_out: float) -> None:
         """Adds a step to the production history and to the extremes of the saturation."""
         state, transport, wells, flow = self._state, self._transport, self._connections, self._flow
-        corners = state.mean[:, None] - 2 * state.deviation
+        corners = state.mean[:, None] - 2 * state.deviation if self.degree else state.mean
         extremes = self._team.max(np.array([-corners.min(initial=1), corners.max(initial=0)]))
         self._extremes = [min(self._extremes[0], -extremes[0]), max(self._extremes[1], extremes[1])]
         out = np.maximum(-flow.rates, 0)
@@ -548,7 +548,7 @@ class PorousMedia(Simulation):
         by_well = [
             wells.by_well(flow.rates),
             water / np.maximum(wells.by_well(out), 1e-300),
-            wells.bottom_hole(flow.pressure.mean(axis=1), flow.rates, flow.mobility),
+            wells.bottom_hole(flow.pressure, flow.rates, flow.mobility),
         ]
         oil, injected = dt * (transport.total_outflow - water_out), dt * transport.total_inflow
         self._production.add(self.time, transport.water_cut(state), oil, injected, by_well)

@@ -12,6 +12,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from petsctools import OptionsManager, get_external_packages
 
 from samoa_fd import InputError, SierpinskiGrid, SimulationError
 from samoa_fd.toolkit import numbering_of
@@ -20,10 +21,12 @@ from ._boundaries import Boundaries, on_sides
 from ._cells import Cells
 from ._wells import Connections
 
-_DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
-# MUMPS takes longer to analyse a small matrix than PETSc to factor it.
-_SMALL = {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "qmd"}
-_MAX_SMALL_CELLS = 40_000
+_DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky"}
+# Each grid needs a new ordering, and MUMPS's own choice takes up to four times as long as the rest
+# of the first solve. Approximate minimum fill (2) is quick, and no worse to factor.
+_MUMPS = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2}
+# It is serial and only for Cholesky's factors, but takes half to three quarters of MUMPS's time.
+_CHOLMOD = {"pc_factor_mat_solver_type": "cholmod"}
 _MAX_IMBALANCE = 1e-5  # summed over the cells, relative to all fluxes and loads
 # Any residual in a cell's fluxes becomes an error in the water's volume, so the tolerance is tight.
 _ITERATIVE = {"ksp_type": "cg", "ksp_rtol": 1e-13, "ksp_max_it": 5000}
@@ -48,15 +51,16 @@ class Flow:
     dissipation: np.ndarray  # (cells, 2): the viscous dissipation of the flow along x and y, in W
 
 
-def _solver_options(given: Mapping[str, Any], is_small: bool) -> dict[str, Any]:
-    if given.get("pc_type", "cholesky") not in ("cholesky", "lu"):
-        return {
-            "mat_type": "aij",
-            **_ITERATIVE,
-            **(_GAMG if given["pc_type"] == "gamg" else {}),
-            **given,
-        }
-    return {"mat_type": "aij", **_DIRECT, **(_SMALL if is_small else {}), **given}
+def _solver_options(given: Mapping[str, Any], prefix: str | None, ranks: int) -> dict[str, Any]:
+    """The given options, over defaults that suit the preconditioner which they choose."""
+    kind = OptionsManager(dict(given), prefix).parameters.get("pc_type", "cholesky")
+    if kind not in ("cholesky", "lu"):
+        defaults = _ITERATIVE | (_GAMG if kind == "gamg" else {})
+    elif kind == "cholesky" and ranks == 1 and "cholmod" in get_external_packages():
+        defaults = _DIRECT | _CHOLMOD
+    else:
+        defaults = _DIRECT | _MUMPS
+    return {"mat_type": "aij", **defaults, **given}
 
 
 class Pressure:
@@ -92,8 +96,7 @@ class Pressure:
             else []
         )
         problem = fd.LinearVariationalProblem(form, self._load, self._p, self._bcs)
-        is_small = cells.team.size == 1 and cells.count <= _MAX_SMALL_CELLS
-        options = _solver_options(parameters, is_small)
+        options = _solver_options(parameters, prefix, cells.team.size)
         self._solver = fd.LinearVariationalSolver(
             problem, solver_parameters=options, options_prefix=prefix
         )

@@ -99,9 +99,11 @@ class Connections:
     def bottom_hole(
         self, pressure: np.ndarray, rates: np.ndarray, mobility: np.ndarray
     ) -> np.ndarray:
-        """Each well's bottom-hole pressure in Pa, from its cells' and its connections' rates."""
+        """Each well's bottom-hole pressure in Pa, from that on all cells' sides and the `rates`."""
         weights = self._angle_kh * mobility[self.cell]
-        weighted = self.by_well(weights * pressure[self.cell] + rates * self._resistance)
+        weighted = self.by_well(
+            weights * pressure[self.cell].mean(axis=1) + rates * self._resistance
+        )
         return weighted / self.by_well(weights)
 
     def by_cell(self, values: np.ndarray) -> np.ndarray:

@@ -1,8 +1,8 @@
 """Continuous Lagrange elements on a forest's arrays.
 
-A Firedrake mesh would cost as much as a thousand explicit steps at each adaptation. Each cell has
-the nodes of Firedrake's element in the same order, so its coefficients can be copied into a
-Function when one is wanted.
+A Firedrake mesh and the assembly of forms on it would take over twice as long at each
+adaptation. Each cell has the nodes of Firedrake's element in the same order, so its coefficients
+can be copied into a Function when one is wanted.
 """
 
 from __future__ import annotations

@@ -240,6 +240,21 @@ def test_a_restart_and_multigrid_give_the_same_flood(flood):
     assert fd.COMM_WORLD.rank or "and this run has degree" in refused.err
 
 
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("kind", ["lu", "jacobi", *long("mg")])
+def test_a_preconditioner_under_the_prefix_gets_defaults_that_suit_it(kind):
+    data = {"pressure": {1: "y*y", 2: 2}, **uniform(6)}
+    expected = PorousMedia(square(), SAND, **data).snapshot()["pressure"]
+    options = fd.PETSc.Options("flood_")
+    options["pc_type"] = kind
+    try:
+        model = PorousMedia(square(), SAND, options_prefix="flood_", **data)
+    finally:
+        del options["pc_type"]
+    assert model._pressure._solver.snes.ksp.pc.getType() == kind
+    assert model.snapshot()["pressure"] == pytest.approx(expected, abs=1e-9)
+
+
 def test_a_rate_that_varies_and_the_users_own_curves():
     fluids = Fluids(relperm=lambda s: (0.3 * s**3, 1 - s))
     model = PorousMedia(
