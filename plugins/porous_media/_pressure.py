@@ -21,7 +21,7 @@ from ._boundaries import Boundaries, on_sides
 from ._cells import Cells
 from ._wells import Connections
 
-_DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky"}
+_DIRECT: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "cholesky"}
 # Each grid needs a new ordering, and MUMPS's own choice takes up to four times as long as the rest
 # of the first solve. Approximate minimum fill (2) is quick, and no worse to factor.
 _MUMPS = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2}
