@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import firedrake as fd
 import numpy as np
 import ufl
+from finat.element_factory import create_element
 from firedrake.petsc import PETSc
 
 from samoa_fd._errors import InputError
@@ -38,10 +39,13 @@ def compiled_once(
 
 def space_of(mesh: fd.MeshGeometry, family: str, degree: int, shape: tuple[int, ...] = ()) -> Any:
     """A function space, for values of a `shape`."""
-    return fd.FunctionSpace(mesh, _element(mesh.ufl_cell(), family, degree, shape))
+    element = _element(mesh.ufl_cell(), family, degree, shape)
+    # FInAT keeps what it builds while this UFL element lives. A space holds only a copy.
+    create_element(element)
+    return fd.FunctionSpace(mesh, element)
 
 
-@lru_cache(32)  # FInAT builds an element anew once no space of it is left
+@lru_cache(32)
 def _element(cell: ufl.Cell, family: str, degree: int, shape: tuple[int, ...]) -> Any:
     scalar = fd.FiniteElement(family, cell, degree)
     return fd.TensorElement(scalar, shape=shape) if shape else scalar

@@ -123,7 +123,7 @@ def test_what_differs_in_anything_gets_its_own_indicator(monkeypatch):
     z = noise(Z)
     mixed = fd.inner(grad(z), grad(fd.TestFunction(Z))) * dx
     cases = [
-        (product, u, {}),
+        (product, u, {"weights": "robust"}),
         (product, w, {}),
         (product, w, {"degree": 0}),
         (product, w, {"weights": "robust"}),

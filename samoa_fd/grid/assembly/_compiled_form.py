@@ -61,11 +61,15 @@ class CompiledForm:
     """
 
     def __init__(self, form: ufl.Form, inputs: Sequence[Any]) -> None:
-        kernels = compile_form(form, "form", {}) if _has_kernels(form) else ()
-        places = {each: place for place, each in enumerate(inputs)}
+        self._loops: list[_Loop] = []
+        if not _has_kernels(form):
+            return
+        places, used = {each: k for k, each in enumerate(inputs)}, extract_firedrake_constants(form)
         functions = [places[each] for each in form.coefficients()]
-        constants = [places[each] for each in extract_firedrake_constants(form)] if kernels else []
-        self._loops = []
+        constants = [places[each] for each in used]
+        # Firedrake keeps kernels by name and signature, and that lacks the shapes of Constants.
+        sizes = [f"_{k}x{size}" for k, each in enumerate(used) for size in each.ufl_shape]
+        kernels = compile_form(form, "".join(["form", *sizes]), {})
         for block, info in kernels:
             in_block = [each for each in kernels if each.indices == block]
             tags = dict(gather_integer_subdomain_ids(in_block)[0])
