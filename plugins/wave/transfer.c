@@ -3,7 +3,9 @@
    It is compiled after cells.c. MONOMIALS holds each basis function's coefficients of x^a y^b on
    the reference cell, with b running fastest. */
 
-#define ON_SIDE 1e-6 /* a point is in a cell if no barycentric coordinate is below minus this */
+/* A node's barycentric coordinates in a piece of its cell are multiples of 1 / DEGREE. So one
+   that is above minus half of that is not negative, however the corners were rounded. */
+#define ON_SIDE (0.5 / DEGREE)
 
 typedef struct {
     int64_t pieces;

@@ -134,6 +134,17 @@ def test_the_transfer_is_the_l2_projection(degree, rng):
     assert found == pytest.approx(numbering_of(new).coefficients(expected), abs=1e-9)
 
 
+def test_merged_cells_keep_a_plane_far_from_the_origin():
+    mesh = jittered_square(2)
+    mesh.coordinates.dat.data[...] += 1e10
+    roots = SierpinskiGrid(mesh)
+    wave = Wave(roots.refined(7), initial="x - 1e10", degree=2, adapt_every=0)
+    wave._transfer(forest_of(roots), wave.time_step)
+    assert wave.snapshot()["u"] == pytest.approx(
+        forest_of(roots).corners()[..., 0] - 1e10, abs=1e-4
+    )
+
+
 @pytest.mark.parametrize("side", [1, 1e-9])
 def test_a_lasting_matrix_is_factored_unless_the_user_chooses_a_solver(side, monkeypatch):
     solve, methods, results = _Solver.solve, [], []
