@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import firedrake as fd
 import numpy as np
 import ufl
-from finat.element_factory import create_element
+from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 
 from samoa_fd._errors import InputError
@@ -39,10 +39,8 @@ def compiled_once(
 
 def space_of(mesh: fd.MeshGeometry, family: str, degree: int, shape: tuple[int, ...] = ()) -> Any:
     """A function space, for values of a `shape`."""
-    element = _element(mesh.ufl_cell(), family, degree, shape)
-    # FInAT keeps what it builds while this UFL element lives. A space holds only a copy.
-    create_element(element)
-    return fd.FunctionSpace(mesh, element)
+    # FInAT keeps what it builds while the UFL element lives, which `FunctionSpace` would copy.
+    return WithGeometry.make_function_space(mesh, _element(mesh.ufl_cell(), family, degree, shape))
 
 
 @lru_cache(32)

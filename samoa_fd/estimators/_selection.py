@@ -96,6 +96,8 @@ def _cutoff(team: Team, key: np.ndarray, weights: np.ndarray, target: int) -> fl
         ordered, weights, target = ordered[inside], weights[inside], target - int(from_top[above])
     if team.size > 1:
         ordered, weights = np.concatenate(team.comm.allgather([ordered, weights]), axis=1)
+    if weights.min() == weights.max() == 1:
+        return _as_double(np.partition(ordered, -target)[-target])
     order = ordered.argsort()[::-1]
     return _as_double(ordered[order[weights[order].cumsum().searchsorted(target)]])
 
