@@ -271,10 +271,7 @@ class Forest:
         tag : int
             A facet tag of the roots, as in `ds(tag)` or `dS(tag)`. Any other raises KeyError.
         """
-        edges, roots = self._edges_on_roots
-        is_tagged = np.zeros(self.roots.cell_edges.size, bool)
-        is_tagged[self.roots.edge_tags[tag]] = True
-        return edges[is_tagged[roots]]
+        return edges_on(self, self.roots.edge_tags[tag])
 
     @cached_property
     def _edges_on_roots(self) -> tuple[np.ndarray, np.ndarray]:
@@ -447,6 +444,14 @@ def of_leaves(
     partition = Partition.agreed(team, root, path)
     _check_size(np.diff(partition.offsets).max())
     return _with_neighbour_ranks(roots, team, connect(roots, root, path, level), partition)
+
+
+def edges_on(forest: Forest, root_edges: np.ndarray) -> np.ndarray:
+    """The indices of this rank's edges that lie on some edges of the roots."""
+    edges, roots = forest._edges_on_roots
+    is_chosen = np.zeros(len(forest.roots.edge_sides), bool)
+    is_chosen[root_edges] = True
+    return edges[is_chosen[roots]]
 
 
 def labels_of(forest: Forest) -> Labels:

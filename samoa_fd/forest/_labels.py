@@ -87,6 +87,15 @@ class Stratum:
         return touched, parts.view(bool)
 
     @cached_property
+    def root_sides(self) -> np.ndarray | None:
+        """The sides of roots, as 3 * root + side, if it lists nothing else, as for a boundary."""
+        parts = np.unpackbits(self.nodes[:, 3:].astype(np.uint8), axis=1, bitorder="little")
+        if self.nodes[:, 2].any() or parts[:, :3].any() or parts[:, CELL].any():
+            return None
+        node, side = np.nonzero(parts[:, 3:6])
+        return 3 * self.nodes[node, 0].astype(np.intp) + side
+
+    @cached_property
     def pins(self) -> np.ndarray:
         """Rows (root, path, level) of second children, which must not merge with their siblings."""
         pins = self.nodes[self.nodes[:, 2] > 0, :3]

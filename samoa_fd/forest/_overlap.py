@@ -72,9 +72,8 @@ class Overlap:
             "pair_leaves", path, level, new.num_cells, new.path, new.level, *pairs
         )
         self.old_cell, self.new_cell = pairs[:, :count]
-        self._old_level, self._new_level = level[self.old_cell], new.level[self.new_cell]
-        self._root = new.root[self.new_cell]
-        self._path = np.maximum(path[self.old_cell], new.path[self.new_cell])
+        self._old_level, self._new_level = level.take(self.old_cell), new.level.take(self.new_cell)
+        self._old_path = path
         self._level = np.maximum(self._old_level, self._new_level)
         self.merging = self._new_level < self._level
         changes = [self.merging.any(), (self._old_level < self._level).any()]
@@ -103,7 +102,7 @@ class Overlap:
         """
         if not self.coarsens:
             return self.new
-        forest = of_leaves(self.new.roots, self.new.team, self._root, self._path, self._level)
+        forest = of_leaves(self.new.roots, self.new.team, *self._keys(slice(None)), self._level)
         return labelled(forest, {**labels_of(self.old), **labels_of(self.new)})
 
     @cached_property
@@ -137,13 +136,18 @@ class Overlap:
         """The bisections that lead from the new cells to the pieces, as in `steps_from_old`."""
         return self._steps(self._new_level)
 
+    def _keys(self, pieces: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
+        """The roots and paths of some pieces."""
+        old, new = self.old_cell[pieces], self.new_cell[pieces]
+        return self.new.root[new], np.maximum(self._old_path[old], self.new.path[new])
+
     def _steps(self, start: np.ndarray) -> list[Step]:
         steps, pieces = [], np.flatnonzero(start < self._level)
         level = start[pieces]
         while (deeper := level < self._level[pieces]).any():
             pieces, level = pieces[deeper], level[deeper]
-            path = self._path[pieces]
-            ages = self.new.roots.corners_by_age(self._root[pieces], path, level).argsort(axis=1)
+            root, path = self._keys(pieces)
+            ages = self.new.roots.corners_by_age(root, path, level).argsort(axis=1)
             second = (path << level.astype(np.uint64)) >> np.uint64(63) == 1
             apex, omitted = ages[:, 1], np.where(second, ages[:, 0], ages[:, 2])
             kinds = 2 * apex + omitted - (omitted > apex)
@@ -154,6 +158,8 @@ class Overlap:
 
 def _old_cells_by_segment(old: Forest, new: Forest) -> tuple[np.ndarray, np.ndarray]:
     """For each rank, the start and stop of the old cells that its new cells overlap, globally."""
+    if old.team.size == 1:
+        return old.offsets[:1], old.offsets[1:]
     starts = new.partition.starts
     # The numbers of old cells that begin before each segment's start, and at or before it.
     counts = np.empty((2, len(starts)), np.int64)

@@ -18,6 +18,8 @@ from samoa_fd.forest._triangles import side_vertices, signed_areas
 
 MAX_ROOTS = 2**24
 
+_BY_AGE = np.array([[0, 2, 1], [2, 0, 1]])  # of a first and a second child, from level 2 on
+
 
 @dataclass(frozen=True, eq=False)
 class Roots:
@@ -53,8 +55,9 @@ class Roots:
         agree on its direction.
         """
         second = (path >> (64 - np.maximum(level, 1)).astype(np.uint64)).astype(np.uint8) & 1
-        order = np.array([[0, 2, 1], [2, 0, 1]]).take(second, axis=0)
-        top = np.flatnonzero(level < 2)
+        order, top = _BY_AGE.take(second, axis=0), np.flatnonzero(level < 2)
+        if not len(top):
+            return order
         ages = self.cell_vertices[root[top]]
         child = np.take_along_axis(ages, second[top, None] + [0, 0, 1], axis=1)
         child[:, 1] = len(self.points)

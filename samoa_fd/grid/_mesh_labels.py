@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from firedrake.petsc import PETSc
 
-from samoa_fd.forest._forest import Forest
+from samoa_fd.forest._forest import Forest, edges_on
 from samoa_fd.forest._labels import CELL, Key, Labels, Stratum
 from samoa_fd.forest._roots import Roots
 
@@ -50,8 +50,13 @@ def stratum_of(forest: Forest, name: str, parts: np.ndarray) -> Stratum:
 
 def points_of(forest: Forest, stratum: Stratum) -> np.ndarray:
     """The stratum's points among the forest's cells, vertices and edges. It is collective."""
-    touched, parts = stratum.parts(forest)
+    if (sides := stratum.root_sides) is None:
+        touched, parts = stratum.parts(forest)
+    else:
+        touched, parts = np.zeros(0, np.intp), np.zeros((0, 7), bool)
     cells, (vertices, edges) = touched[parts[:, CELL]], _vertices_and_edges(forest, touched, parts)
+    if sides is not None:
+        edges[edges_on(forest, forest.roots.cell_edges.ravel()[sides])] = 1
     if stratum.is_closed:
         ends, sides = _closure(forest, cells, edges)
         vertices, edges = vertices | ends, edges | sides

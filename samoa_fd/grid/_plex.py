@@ -20,7 +20,7 @@ from samoa_fd.forest._triangles import side_vertices
 from samoa_fd.grid._dag import global_numbers
 from samoa_fd.grid._garbage import free_old_meshes, note_mesh
 from samoa_fd.grid._mesh_labels import CELL_TAGS, EDGE_TAGS, PlexLabels
-from samoa_fd.grid._topology import topology_of
+from samoa_fd.grid._topology import topology_of, vertex_coordinates
 from samoa_fd.parallel._team import Team, team_of
 
 _COORDINATE_ELEMENT = fd.VectorElement("Lagrange", fd.triangle, 1, dim=2)
@@ -132,11 +132,12 @@ def mesh_of(forest: Forest, labels: Labels, overlap: tuple[Any, int]) -> fd.Mesh
 
 
 def _coordinates(topology: Any, numbering: Numbering) -> Any:
-    forest = numbering.forest
+    forest, name = numbering.forest, f"{topology.name}_coordinates"
     if forest.roots.cut_open is None:
-        return fd.mesh.coordinates_from_topology(topology, _COORDINATE_ELEMENT)
+        space = fd.functionspaceimpl.FunctionSpace(topology, _COORDINATE_ELEMENT)
+        return fd.CoordinatelessFunction(space, vertex_coordinates(topology), name)
     space = _dg_coordinate_space(topology)
-    coordinates = fd.CoordinatelessFunction(space, name=f"{topology.name}_coordinates")
+    coordinates = fd.CoordinatelessFunction(space, name=name)
     corners = np.take_along_axis(forest.corners(), forest.corners_by_age()[..., None], axis=1)
     numbering.set_coefficients(coordinates, corners)
     # The plex needs them too, for `MeshHierarchy` and `CheckpointFile`.
@@ -170,16 +171,6 @@ def _keep_petsc_communicator() -> None:
 def numbering_on(mesh: fd.MeshGeometry) -> Numbering | None:
     """The `Numbering` of a grid's mesh, or None for any mesh that `mesh_of` did not build."""
     return getattr(mesh.topology, "_samoa_numbering", None)
-
-
-def cell_centres(mesh: fd.MeshGeometry) -> np.ndarray:
-    """The centroids of this rank's cells in any mesh, summed in sorted order.
-
-    Their rounding then does not depend on the order of the corners, which the partition changes.
-    """
-    coordinates = mesh.coordinates
-    nodes = coordinates.dat.data_ro_with_halos.real[_cell_nodes(coordinates)[: mesh.cell_set.size]]
-    return np.sort(nodes, axis=1).mean(axis=1).reshape(len(nodes), mesh.geometric_dimension)
 
 
 def _cell_nodes(function: fd.Function | fd.Cofunction) -> np.ndarray:

@@ -62,6 +62,14 @@ def topology_of(
         fd.mesh.dmcommon = original
 
 
+def vertex_coordinates(topology: Any) -> np.ndarray:
+    """The plex's coordinates (vertices, 2), in Firedrake's order."""
+    plex, order = topology.topology_dm, topology._dm_renumbering.indices
+    first, stop = plex.getDepthStratum(0)
+    vertices = order.compress((first <= order) & (order < stop))
+    return plex.getCoordinatesLocal().array_r.reshape(-1, 2).take(vertices - first, axis=0)
+
+
 class _VectorisedDmcommon:
     """Replaces Firedrake's module `dmcommon`, and does some of its steps on whole arrays."""
 
@@ -152,11 +160,6 @@ class _VectorisedDmcommon:
 
     def get_dm_cell_types(self, plex: PETSc.DMPlex) -> tuple[int]:
         return (PETSc.DM.PolytopeType.TRIANGLE,)
-
-    def reordered_coords(self, plex: PETSc.DMPlex, *_: Any) -> np.ndarray:
-        first, stop = plex.getDepthStratum(0)
-        vertices = self._order.compress((first <= self._order) & (self._order < stop))
-        return plex.getCoordinatesLocal().array_r.reshape(-1, 2).take(vertices - first, axis=0)
 
     def _after_halo(self, values: np.ndarray) -> np.ndarray:
         """Maps integers on the plex's points to the points of the plex with its halo added."""

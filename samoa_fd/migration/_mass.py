@@ -88,7 +88,9 @@ class MassProjection:
         for mask, system in self._systems:
             if not self._transfer.team.any(not np.array_equal(mask, fixed)):
                 return system
-        self._systems.append((fixed, System(self._transfer.team, self._matrix.copy(), fixed)))
+        team = self._transfer.team
+        matrix = self._matrix.copy() if team.any(fixed.any()) else self._matrix
+        self._systems.append((fixed, System(team, matrix, fixed)))
         return self._systems[-1][1]
 
     def _shift(

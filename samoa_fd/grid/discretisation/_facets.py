@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -12,6 +13,15 @@ from pyop2 import op2
 from samoa_fd.grid._mesh_labels import EDGE_TAGS
 from samoa_fd.grid.discretisation._closures import Closures
 from samoa_fd.parallel._team import team_of
+
+
+class _Facets(fd.mesh._Facets):
+    @cached_property
+    def point2facetnumber(self) -> np.ndarray:
+        """Each point's number among these facets, or -1. Only patch solvers need it."""
+        numbers = np.full(self.mesh.topology_dm.getChart()[1], -1, PETSc.IntType)
+        numbers[self.facets] = np.arange(len(self.facets), dtype=PETSc.IntType)
+        return numbers
 
 
 def provide_facets(
@@ -45,10 +55,7 @@ def provide_facets(
         local = sides - 3 * cells
         if plex.comm.size > 1:  # a facet at the edge of the halo has -1 for its second cell
             cells, local[sides < 0] = np.where(sides < 0, -1, rows[cells]), -1
-        result = fd.mesh._Facets(topology, facets, sizes, facet_set, kind, cells, local, markers)
-        result.point2facetnumber = np.full(plex.getChart()[1], -1, PETSc.IntType)
-        result.point2facetnumber[facets] = np.arange(len(facets), dtype=PETSc.IntType)
-        return result
+        return _Facets(topology, facets, sizes, facet_set, kind, cells, local, markers)
 
     topology._facets = facets_of
 

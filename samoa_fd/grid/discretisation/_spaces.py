@@ -67,8 +67,11 @@ def provide_spaces(topology: Any, closures: Closures, order: np.ndarray) -> None
         counts = [len(by_entity[1]) for by_entity in entity_dofs]
         if boundary_set or np.dot(counts, topology._entity_classes[:, 2]) >= 2**31:
             return None
-        layout = _layout(entity_dofs, permutations)
-        cell_nodes = closures.nodes(offsets_of(plex, order, counts), *layout)
+        if counts == [0, 0, 1]:
+            cell_nodes = np.arange(len(closures), dtype=PETSc.IntType)[:, None]
+        else:
+            layout = _layout(entity_dofs, permutations)
+            cell_nodes = closures.nodes(offsets_of(plex, order, counts), *layout)
         lists = _Filling(
             lambda s: facet_nodes(getattr(topology, f"{kind_of[s]}_facets"), cell_nodes)
         )
