@@ -27,6 +27,7 @@ from samoa_fd.toolkit import (
     within,
 )
 
+from ._assembly import copy_values
 from ._continuous import Galerkin, StreamlineUpwind, UpwindQuadrature
 from ._interior_penalty import IncompletePenalty, NonSymmetricPenalty, SymmetricPenalty
 from ._problem import Problem, ProblemData
@@ -50,7 +51,8 @@ class ADRBase(Simulation):
     """The base class of `ADR` and `SteadyADR`, which describe its keywords."""
 
     columns: ClassVar[tuple[str, ...]]  # the names of the columns of `history`
-    _default_marking: ClassVar[str]
+    # The default strategy, and the one that a `fraction` or `smoothing` given alone is for.
+    _default_markings: ClassVar[tuple[str, str]]
 
     def __init__(
         self,
@@ -88,7 +90,8 @@ class ADRBase(Simulation):
 
         defaults, adapts = (0, default_max_level), bool(adapt_every)
         self._levels = choose_levels(min_level, max_level, defaults, adapts=adapts)
-        marking = one_of("marking", marking or self._default_marking, MARKINGS)
+        is_tuned = fraction is not None or smoothing is not None
+        marking = one_of("marking", marking or self._default_markings[is_tuned], MARKINGS)
         self._refinement = Refinement(
             min_level=self._levels[0],
             max_level=self._levels[1],
@@ -167,7 +170,8 @@ class ADRBase(Simulation):
     def _set_solution(self, grid: SierpinskiGrid, u: fd.Function, eta_squared: np.ndarray) -> None:
         """Stores a copy of `u` as the solution, so that one which a user has kept never changes."""
         self.grid, self._eta_squared = grid, eta_squared
-        self.u: fd.Function = fd.Function(u.function_space(), name="u").assign(u)
+        self.u: fd.Function = fd.Function(u.function_space(), name="u")
+        copy_values(u, self.u)
         self._coefficients = numbering_of(grid).coefficients(u)
 
     def _warn(self, cause: str, detail: str) -> None:

@@ -45,13 +45,13 @@ _SPACE = (
         "adr_marking",
         choice(*MARKINGS),
         f"The marking strategy: {', '.join(MARKINGS)}",
-        absent="fixed_number, or doerfler if steady",
+        absent="equidistribution; fixed_number with a fraction or smoothing; doerfler if steady",
     ),
     Option(
         "adr_fraction",
         _POSITIVE,
         "The marking strategy's fraction",
-        absent="0.15 for fixed_number, else 0.5",
+        absent="0.6 for equidistribution, 0.15 for fixed_number, else 0.5",
     ),
     Option(
         "adr_smoothing",

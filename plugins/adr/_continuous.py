@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 
-from samoa_fd.toolkit import forest_of, numbering_of
+from samoa_fd.toolkit import Field, forest_of, numbering_of
 
-from ._change_detector import ChangeDetector
+from ._assembly import ChangeDetector, copy_values
 from ._terms import Terms, largest_eigenvalue
 
 
@@ -29,6 +30,7 @@ class Galerkin:
         self.space = fd.FunctionSpace(terms.mesh, self.family, terms.degree)
         self._lagged = fd.Function(self.space)  # u, as the stabilisation's parameters see it
         self._inputs: ChangeDetector | None = None
+        self._boundary_values: list[tuple[Field, fd.Function, np.ndarray]] = []
 
     def mass(self, u: Any, v: Any, terms: Terms) -> ufl.Form:
         return u * v * terms.dx
@@ -37,15 +39,35 @@ class Galerkin:
         return terms.weak(u, v, t)
 
     def bcs(self, t: Any) -> list[fd.DirichletBC]:
-        return [fd.DirichletBC(self.space, g, tag) for tag, g in self.terms.dirichlet(t).items()]
+        terms, bcs = self.terms, []
+        for tag, datum in terms.data.dirichlet.items():
+            if t is terms.span.end and datum.field and datum.expression:
+                # Firedrake would interpolate the formula over the whole grid, at every solve.
+                bcs.append(fd.DirichletBC(self.space, values := fd.Function(self.space), tag))
+                nodes = bcs[-1].nodes[bcs[-1].nodes < len(self._node_points)]
+                self._boundary_values.append((datum.field, values, nodes))
+            else:
+                bcs.append(fd.DirichletBC(self.space, terms.scalar(datum, t), tag))
+        return bcs
 
     def prepare(self, u: fd.Function) -> None:
         """Updates the data and the stabilisation, for the solution `u` and the step's end time."""
         self.terms.refresh()
+        for formula, values, nodes in self._boundary_values:
+            points, time = self._node_points[nodes], self.terms.span.end.values()[0]
+            with self.team.together():
+                on_boundary = formula(points, time)
+            values.dat.data[nodes] = on_boundary
         if self._inputs:
-            self._lagged.assign(u)
+            copy_values(u, self._lagged)
             if self._inputs.changed():
                 self._stabilise()
+
+    @cached_property
+    def _node_points(self) -> np.ndarray:
+        """The coordinates (nodes, 2) of this rank's own nodes."""
+        parts = (fd.Function(self.space).interpolate(each) for each in self.terms.x)
+        return np.column_stack([each.dat.data_ro for each in parts])
 
     def _stabilise(self) -> None:
         """Computes the stabilisation's parameters from the lagged solution."""

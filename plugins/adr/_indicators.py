@@ -7,21 +7,21 @@ equation.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.assemble import get_assembler
 from ufl.algorithms import expand_derivatives
 
 import samoa_fd as sfd
 from samoa_fd.toolkit import forest_of, from_inside, numbering_of
 
+from ._assembly import assembler_of
 from ._continuous import Galerkin
 from ._solvers import Solver, SolverOptions
-from ._terms import Terms
 
 _GAUSS_POINTS = 0.5 - math.sqrt(1 / 12), 0.5 + math.sqrt(1 / 12)  # on [0, 1]
 
@@ -40,7 +40,8 @@ class Indicators:
 
     def error(self) -> np.ndarray:
         """The squares of the H¹ norms of the error and of the exact solution."""
-        return np.array([float(each.assemble()) for each in self._error_assemblers])
+        by_cell = self._error_assembler.assemble().dat.data_ro
+        return np.array([self._team.total(each) for each in by_cell.T])
 
     def _residual(self) -> ufl.Form:
         return self._unstabilised_form(self.new, self.terms.span.end)
@@ -68,11 +69,14 @@ class Indicators:
         )
 
     @cached_property
-    def _error_assemblers(self) -> list[Any]:
+    def _error_assembler(self) -> Any:
         (u, t), dx = self._solution_and_time(), self.terms.dx(degree=2 * self.terms.degree + 4)
         value, gradient = self.terms.exact(t)
         pairs = (u - value, ufl.grad(u) - gradient), (value, gradient)
-        return [get_assembler((v**2 + ufl.dot(g, g) + 1e-300) * dx) for v, g in pairs]
+        squares = ufl.as_vector([v**2 + ufl.dot(g, g) + 1e-300 for v, g in pairs])
+        # One form for both norms evaluates the exact solution once.
+        test = fd.TestFunction(fd.VectorFunctionSpace(self.terms.mesh, "DG", 0, dim=2))
+        return assembler_of(ufl.dot(squares, test) * dx)
 
     def _squared_indicator(self, estimator: sfd.ResidualEstimator) -> np.ndarray:
         eta = estimator.indicator(flux_jump=0.25)  # (1/2)²: an edge's residual is half the jump
@@ -90,9 +94,12 @@ class StepIndicators(Indicators):
     def temporal(self) -> float:
         """The square of the temporal indicator: the H⁻¹ norm of the operator's change in the step.
 
-        An auxiliary Poisson problem approximates that norm. The result is the square of its
-        solution's energy norm, plus the square of that solution's own error estimate.
+        If only the flux a changes, the L² norm of its change bounds that norm, and equals it for
+        the heat equation. Otherwise an auxiliary Poisson problem approximates it: the result is the
+        square of its solution's energy norm, plus the square of that solution's own error estimate.
         """
+        if self._flux_change is not None:
+            return float(self._flux_change.assemble())
         solver, energy, estimator = self._auxiliary
         solver.solve()
         return float(energy.assemble()) + self._team.total(self._squared_indicator(estimator))
@@ -117,10 +124,29 @@ class StepIndicators(Indicators):
                 form += weight * self._unstabilised_form(u, t)
         return form
 
+    def _change_of(self, term: Callable[[Any, Any], Any]) -> Any:
+        """How `term(u, t)` changes with u over the step, linearised where the scheme takes it."""
+        span, change = self.terms.span, self.new - self.old
+        epsilon = ufl.variable(fd.Constant(0.0))
+        perturbed = term(
+            self.old + (self._theta + epsilon) * change, span.start + self._theta * span.size
+        )
+        return ufl.replace(expand_derivatives(ufl.diff(perturbed, epsilon)), {epsilon: ufl.zero()})
+
+    @cached_property
+    def _flux_change(self) -> Any:
+        """The assembler of the squared norm of the change in a; None if other terms change too."""
+        terms = self.terms
+        lower_order = self._change_of(lambda u, t: terms.lower_order(u, ufl.grad(u), t))
+        if terms.data.robin or not isinstance(lower_order, ufl.classes.Zero):
+            return None
+        flux = self._change_of(lambda u, t: terms.flux(u, ufl.grad(u), t))
+        return assembler_of((ufl.dot(flux, flux) + 1e-300) * terms.dx)
+
     @cached_property
     def _auxiliary(self) -> tuple[Solver, Any, sfd.ResidualEstimator]:
         """The auxiliary Poisson problem's solver, energy assembler and error estimator."""
-        terms, theta = self.terms, self._theta
+        terms = self.terms
         space = fd.FunctionSpace(terms.mesh, "CG", 1)
         w, v = fd.Function(space), fd.TestFunction(space)
         bcs = [fd.DirichletBC(space, 0, tag) for tag in terms.data.dirichlet]
@@ -129,23 +155,14 @@ class StepIndicators(Indicators):
             gradients = ufl.dot(ufl.grad(a), ufl.grad(b))
             return (gradients if bcs else gradients + a * b) * terms.dx
 
-        # How the operator changes over the step, linearised where the scheme evaluates it.
-        change, time = self.new - self.old, terms.span.start + theta * terms.span.size
-        form = energy_product(w, v) - _derivative(terms, self.old + theta * change, change, v, time)
+        def operator(u: Any, t: Any) -> ufl.Form:
+            return terms.diffusive(u, v, t) + terms.lower_order(u, ufl.grad(u), t) * v * terms.dx
+
+        form = energy_product(w, v) - self._change_of(operator)
         estimator = sfd.ResidualEstimator(form, w, bcs, degree=2 * terms.degree + 2)
+        options = self._solver_options
         return (
-            Solver(self._solver_options, form, w, bcs),
-            get_assembler(energy_product(w, w)),
+            Solver(options, form, w, bcs, options.for_many_solves(space)),
+            assembler_of(energy_product(w, w)),
             estimator,
         )
-
-
-def _derivative(terms: Terms, u: Any, direction: Any, v: Any, t: Any) -> ufl.Form:
-    """The Gateaux derivative of the Galerkin form at `u`, in the given direction."""
-    epsilon = ufl.variable(fd.Constant(0.0))
-    perturbed = u + epsilon * direction
-    form = (
-        terms.diffusive(perturbed, v, t)
-        + terms.lower_order(perturbed, ufl.grad(perturbed), t) * v * terms.dx
-    )
-    return ufl.replace(expand_derivatives(ufl.diff(form, epsilon)), {epsilon: ufl.zero()})

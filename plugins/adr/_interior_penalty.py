@@ -10,7 +10,7 @@ import ufl
 
 from samoa_fd.toolkit import forest_of, from_inside, numbering_of
 
-from ._change_detector import ChangeDetector
+from ._assembly import ChangeDetector
 from ._continuous import Galerkin
 from ._terms import Terms, largest_eigenvalue
 

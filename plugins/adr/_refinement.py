@@ -11,7 +11,6 @@ import numpy as np
 import samoa_fd as sfd
 from samoa_fd import InputError, SierpinskiGrid
 from samoa_fd.toolkit import (
-    Forest,
     LevelRequest,
     forest_of,
     function_on,
@@ -19,14 +18,16 @@ from samoa_fd.toolkit import (
     whole,
 )
 
-MARKINGS = {"fixed_number": 0.15, "doerfler": 0.5, "maximum": 0.5}  # with default fractions
+EQUIDISTRIBUTION = "equidistribution"
+# The strategies, with their default fractions.
+MARKINGS = {EQUIDISTRIBUTION: 0.6, "fixed_number": 0.15, "doerfler": 0.5, "maximum": 0.5}
 
-# A new grid costs as much as several time steps, so one that is only coarser must save this
-# fraction of the cells.
-_MIN_COARSENING_GAIN = 0.2
+# A new grid costs as much as many time steps, and more if it is coarser anywhere, which needs the
+# overlay too. So coarsening must save this fraction of the cells.
+MIN_COARSENING_GAIN = 0.2
 # Cells on the finest level cannot be refined. Once the squared indicators of all other cells add up
 # to this fraction of theirs or less, refinement stops, since it would hardly lower the estimate.
-_MIN_REDUCIBLE_FRACTION = 0.05
+MIN_REDUCIBLE_FRACTION = 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,7 +59,7 @@ class Refinement:
         refinable = np.where(forest.level < self.max_level, eta_squared, 0)
         total, reducible = (forest.team.total(each) for each in (eta_squared, refinable))
         irreducible = total - reducible
-        if total <= allowed or reducible <= _MIN_REDUCIBLE_FRACTION * irreducible:
+        if total <= allowed or reducible <= MIN_REDUCIBLE_FRACTION * irreducible:
             return None
         strategy: Callable[..., Any] = getattr(sfd.marking, self.marking)
         eta = function_on(grid, np.sqrt(refinable)[:, None], "eta")
@@ -75,11 +76,13 @@ class Refinement:
     def coarsening(
         self, grid: SierpinskiGrid, eta_squared: np.ndarray, negligible: float
     ) -> LevelRequest | None:
-        """One level less for cells of negligible error, or None if too few are so."""
+        """One level less for cells of negligible error, or None if that saves too few."""
         coarsen, forest = self._coarsenable(grid, eta_squared, negligible), forest_of(grid)
-        if forest.team.sum(int(coarsen.sum())) < _MIN_COARSENING_GAIN * grid.num_cells:
+        if forest.team.sum(int(coarsen.sum())) < MIN_COARSENING_GAIN * grid.num_cells:
             return None
-        return LevelRequest(forest.level - coarsen.astype(np.int64))
+        levels = forest.level - coarsen.astype(np.int64)
+        cells = forest.with_levels(levels).offsets[-1]
+        return LevelRequest(levels) if cells <= (1 - MIN_COARSENING_GAIN) * grid.num_cells else None
 
     def _coarsenable(
         self, grid: SierpinskiGrid, eta_squared: np.ndarray, negligible: float
@@ -88,8 +91,3 @@ class Refinement:
         return (eta_squared < negligible / grid.num_cells) & (
             forest_of(grid).level > self.min_level
         )
-
-
-def saves_too_few_cells(grid: SierpinskiGrid, coarser: Forest) -> bool:
-    """Whether the `coarser` forest is too like `grid` to be worth new forms and solvers."""
-    return bool(coarser.offsets[-1] > (1 - _MIN_COARSENING_GAIN) * grid.num_cells)

@@ -64,11 +64,12 @@ class RungeKutta(Scheme):
         # for strong boundary conditions. Without those, the stages are solved one by one, with the
         # times corrected through `CCone`. With them, all stages are solved for together.
         self._is_stagewise = tableau.is_explicit and not bcs
+        self.is_linear = self._is_stagewise or linearised(operator, self.u)[1]
         if self._is_stagewise:
             linear_solver = [BLOCK_JACOBI] if method.family == "DG" else []
             keywords = {"stage_type": "dirk", **solver_options.keywords(True, *linear_solver)}
         else:
-            keywords = solver_options.keywords(linearised(operator, self.u)[1])
+            keywords = solver_options.keywords(self.is_linear)
             keywords["bc_type"] = "ODE" if tableau.is_explicit else "DAE"
         form = method.mass(irksome.Dt(self.u), self.test, terms) + operator
         self._stepper = irksome.TimeStepper(

@@ -8,12 +8,11 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.assemble import get_assembler
 from ufl.algorithms import expand_derivatives
 
 import samoa_fd as sfd
 
-from ._change_detector import ChangeDetector
+from ._assembly import AssembledVector, ChangeDetector, copy_values
 from ._continuous import Galerkin
 from ._solvers import BLOCK_JACOBI, SolveFailed, Solver, SolverOptions, linearised, solve_checked
 from ._stability import stable_step
@@ -29,6 +28,7 @@ class Scheme:
 
     # Butcher's (A, b) of a scheme that is only conditionally stable, and None for any other.
     tableau: tuple[np.ndarray, np.ndarray] | None = None
+    is_linear: bool  # whether a step solves only linear systems
 
     def __init__(self, method: Galerkin) -> None:
         self.method, self.terms, self.span = method, method.terms, method.terms.span
@@ -41,9 +41,7 @@ class Scheme:
             method.mass(self._state, self.test, self.terms),
             self._operator(self._state, self._time, self.terms),
         )
-        self._assemblers: list[Any] = [
-            None if form.empty() else get_assembler(form) for form in self._forms
-        ]
+        self._vectors = [AssembledVector(form, method.space, method.team) for form in self._forms]
         self._is_free = np.ones(len(self.u.dat.data_ro), bool)
         for bc in self.bcs:
             self._is_free[bc.nodes[bc.nodes < len(self._is_free)]] = False
@@ -84,16 +82,21 @@ class Scheme:
         return self.method.operator(u, self.test, t, terms)
 
     def _mass_of(self, u: Any) -> np.ndarray:
-        self._state.assign(u)
-        return np.array(self._assemblers[0].assemble().dat.data_ro)
+        self._set_state(u)
+        return self._vectors[0].values()
 
     def _operator_of(self, u: Any, time: float) -> np.ndarray:
-        self._state.assign(u)
+        self._set_state(u)
         self._time.assign(time)
         self.terms.refresh()
-        if self._assemblers[1] is None:
-            return np.zeros(len(self._is_free))
-        return np.array(self._assemblers[1].assemble().dat.data_ro)
+        return self._vectors[1].values()
+
+    def _set_state(self, u: Any) -> None:
+        """Writes only new values, so that a step reuses the vectors from the end of the last."""
+        if not isinstance(u, fd.Function):
+            self._state.assign(u)
+        elif self.method.team.any(not np.array_equal(u.dat.data_ro, self._state.dat.data_ro)):
+            copy_values(u, self._state)
 
     def _inflow_from(self, mass_change: np.ndarray, operator: np.ndarray) -> float:
         """A step's inflow, from the nodes' changes of mass and time integrals of the operator.
@@ -120,9 +123,10 @@ class Theta(Scheme):
         form = method.mass(self.u, self.test, self.terms)
         if theta:
             form += theta * span.size * self._operator(self.u, span.end, self.terms)
-        keywords = {"linear_solver": BLOCK_JACOBI} if method.family == "DG" and not theta else {}
-        self._solver = Solver(solver_options, form, self.u, self.bcs, **keywords)
-        self._rhs = fd.Cofunction(method.space.dual())
+        is_block_diagonal = method.family == "DG" and not theta
+        linear = BLOCK_JACOBI if is_block_diagonal else solver_options.for_many_solves(method.space)
+        self._solver = Solver(solver_options, form, self.u, self.bcs, linear)
+        self.is_linear = self._solver.is_linear
 
     def step(self, old: fd.Function, on_overlay: tuple[Terms, fd.Function] | None) -> None:
         span, weight = self.span, (1 - self.theta) * float(self.span.size)
@@ -138,9 +142,8 @@ class Theta(Scheme):
             mass = self._mass_of(old)
             operator = self._operator_of(old, float(span.start)) if weight else 0
         self._old_terms: tuple[Any, Any] = mass, weight * operator
-        self._rhs.dat.data_wo[...] = mass - weight * operator
-        self.u.assign(old)
-        self._solver.solve(self._rhs)
+        copy_values(old, self.u)
+        self._solver.solve(np.where(self._is_free, mass - weight * operator, 0))
 
     def inflow(self) -> float:
         (mass, operator), weight = self._old_terms, self.theta * float(self.span.size)

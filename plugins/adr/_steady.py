@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -14,11 +13,14 @@ from ufl.algorithms import expand_derivatives
 
 import samoa_fd as sfd
 from samoa_fd import InputError, SierpinskiGrid, SimulationError
-from samoa_fd.toolkit import Forest, Record, State, forest_of, with_forest, within
+from samoa_fd.toolkit import Forest, LevelRequest, Record, State, forest_of, with_forest, within
 
+from ._assembly import copy_values
 from ._base import DEFAULT_TOLERANCE, ADRBase
+from ._equidistribution import Equidistribution
 from ._indicators import Indicators
 from ._problem import Problem
+from ._refinement import EQUIDISTRIBUTION
 from ._solvers import SolveFailed, Solver
 
 _FIRST_CELLS = 2**7  # the size of the first grid
@@ -64,8 +66,8 @@ class SteadyADR(ADRBase):
         Whether to solve nonlinear problems by Picard's iteration in place of Newton's method.
     solver_parameters : mapping, optional
         PETSc's options, as for a Firedrake solver. By default, nonlinear iterations reduce the
-        residual by 1e-9 and linear systems are solved by LU with MUMPS; with another "pc_type", by
-        GMRES to 1e-10.
+        residual by 1e-9 and linear systems are solved by LU; with another "pc_type", by GMRES to
+        1e-10.
     options_prefix : str, optional
         The prefix under which PETSc's command-line options reach the solver. By default Firedrake
         makes up a new one for each solver.
@@ -80,11 +82,13 @@ class SteadyADR(ADRBase):
     max_cells : int, default 500_000
         Refinement stops at this many cells.
     marking : str, optional
-        The strategy of `samoa_fd.marking` that selects the cells to refine: "fixed_number",
-        "doerfler" or "maximum". The default is "doerfler".
+        The strategy: "equidistribution", which predicts each cell's level from its indicator, or
+        one of `samoa_fd.marking`, which refine by one level at a time: "fixed_number", "doerfler"
+        or "maximum". The default is "doerfler".
     fraction : float, optional
-        That strategy's parameter, above 0 and at most 1: a fraction of the cells, of the squared
-        estimate, or of the greatest indicator. The default is 0.15 for "fixed_number", else 0.5.
+        That strategy's parameter, above 0 and at most 1. In the order above, it is a fraction of
+        the squared tolerance at which a new grid aims (default 0.6), of the cells (0.15), of the
+        squared estimate (0.5), or of the greatest indicator (0.5).
     smoothing : int, optional
         The layers of cells that are refined around the marked ones. The default is 1 for
         "fixed_number", else 0.
@@ -122,7 +126,7 @@ class SteadyADR(ADRBase):
     """
 
     columns = ("cycle", "cells", "unknowns", "estimate", "error")
-    _default_marking = "doerfler"
+    _default_markings = "doerfler", "doerfler"
 
     def __init__(
         self,
@@ -189,7 +193,7 @@ class SteadyADR(ADRBase):
             ) from None
         with self.adapting():
             indicators = Indicators(method)
-            indicators.new.assign(u)
+            copy_values(u, indicators.new)
             self._set_solution(grid, u, indicators.spatial())
             self._choose_next_grid()
         error = math.sqrt(indicators.error()[0]) if self._data.exact else math.nan
@@ -241,13 +245,16 @@ class SteadyADR(ADRBase):
         def take_next(forest: Forest) -> None:
             self._next_grid = with_forest(self.grid, forest)
 
-        self._next_grid = None
-        request = partial(
-            self._refinement.refinement, self.grid, self._eta_squared, self.tol_space**2
-        )
+        def request() -> LevelRequest | None:
+            grid, eta_squared, allowed = self.grid, self._eta_squared, self.tol_space**2
+            if refinement.marking != EQUIDISTRIBUTION:
+                return refinement.refinement(grid, eta_squared, allowed)
+            plan = Equidistribution(refinement, grid, self.degree, eta_squared, allowed)
+            return plan.request() if plan.is_needed() else None
+
+        self._next_grid, refinement = None, self._refinement
         self._controller(lambda: self.grid).adapt(request, take_next)
         self.finished = self._next_grid is None or not self.adapt_every
-        refinement = self._refinement
         is_uniform = refinement.min_level == refinement.max_level or not self.adapt_every
         if self.finished and self.estimate > self.tol_space and not is_uniform:
             self._warn_spatial_tolerance(self.estimate / self.tol_space, "")

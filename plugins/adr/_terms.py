@@ -12,8 +12,8 @@ from ufl.corealg.traversal import unique_pre_traversal
 from samoa_fd import InputError, SierpinskiGrid
 from samoa_fd.toolkit import Datum, FormData, Span, forest_of
 
+from ._assembly import SourceValues
 from ._problem import WHOLE_BOUNDARY, ProblemData
-from ._source import SourceValues
 
 
 class Terms:
@@ -142,8 +142,7 @@ class Terms:
         if self.data.source or not self.data.exact:
             return self.scalar(self.data.source, t) if self.data.source else ufl.zero()
         time = ufl.variable(t)
-        rate = _derivative(self.scalar(self.data.exact, time), time)
-        return expand_derivatives(rate + self.strong(*self.exact(t), t))
+        return ufl.diff(self.scalar(self.data.exact, time), time) + self.strong(*self.exact(t), t)
 
 
 def _derivative(expression: Any, variable: Any) -> Any:

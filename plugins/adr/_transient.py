@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -27,13 +26,14 @@ from samoa_fd.toolkit import (
 )
 
 from ._base import DEFAULT_TOLERANCE, ADRBase
+from ._equidistribution import Equidistribution
 from ._problem import Problem
-from ._refinement import saves_too_few_cells
+from ._refinement import EQUIDISTRIBUTION
 from ._runge_kutta import TABLEAUX, RungeKutta, tableau_of
 from ._schemes import Strang, Theta
 from ._solvers import SolveFailed
 from ._step_size import StepSize
-from ._trial_step import Discretisation, TrialStep
+from ._trial_step import Discretisation, Forecast, TrialStep
 
 SCHEMES = ("theta", "strang", *TABLEAUX)
 
@@ -53,8 +53,9 @@ class ADR(ADRBase):
 
     1. Solve on the last grid with the last step size.
     2. While the temporal indicator is too large, or the solve fails, shorten the step.
-    3. While the spatial indicator is too large, refine and go back to 2.
-    4. Coarsen where the spatial indicator is negligible.
+    3. While the spatial indicator is too large, refine and go back to 2. By default, a few long
+       steps first forecast the indicator, so that the new grid lasts for tens of steps.
+    4. Coarsen where the spatial indicator is negligible, if that saves enough cells.
     5. If the temporal indicator is small, lengthen the next step.
 
     The tolerances are absolute, in the norm of L²(0, end_time; H¹), and are spread evenly over
@@ -122,8 +123,8 @@ class ADR(ADRBase):
         Whether to solve nonlinear problems by Picard's iteration in place of Newton's method.
     solver_parameters : mapping, optional
         PETSc's options, as for a Firedrake solver. By default, nonlinear iterations reduce the
-        residual by 1e-9 and linear systems are solved by LU with MUMPS; with another "pc_type", by
-        GMRES to 1e-10. Options that begin with "aux_" are for the auxiliary Poisson problem of the
+        residual by 1e-9 and linear systems are solved by LU; with another "pc_type", by GMRES to
+        1e-10. Options that begin with "aux_" are for the auxiliary Poisson problem of the
         temporal indicator.
     options_prefix : str, optional
         The prefix under which PETSc's command-line options reach the solver. By default Firedrake
@@ -140,11 +141,14 @@ class ADR(ADRBase):
     max_cells : int, default 500_000
         Refinement stops at this many cells.
     marking : str, optional
-        The strategy of `samoa_fd.marking` that selects the cells to refine: "fixed_number",
-        "doerfler" or "maximum". The default is "fixed_number".
+        The strategy: "equidistribution", which predicts each cell's level from its indicator, or
+        one of `samoa_fd.marking`, which refine by one level at a time: "fixed_number", "doerfler"
+        or "maximum". The default is "equidistribution", or "fixed_number" if `fraction` or
+        `smoothing` is given.
     fraction : float, optional
-        That strategy's parameter, above 0 and at most 1: a fraction of the cells, of the squared
-        estimate, or of the greatest indicator. The default is 0.15 for "fixed_number", else 0.5.
+        That strategy's parameter, above 0 and at most 1. In the order above, it is a fraction of
+        the squared tolerance at which a new grid aims (default 0.6), of the cells (0.15), of the
+        squared estimate (0.5), or of the greatest indicator (0.5).
     smoothing : int, optional
         The layers of cells that are refined around the marked ones. The default is 1 for
         "fixed_number", else 0.
@@ -186,7 +190,7 @@ class ADR(ADRBase):
         *("time", "step", "cells", "unknowns", "rejected"),
         *("estimate_space", "estimate_time", "error", "norm"),
     )
-    _default_marking = "fixed_number"
+    _default_markings = EQUIDISTRIBUTION, "fixed_number"
 
     def __init__(
         self,
@@ -220,6 +224,7 @@ class ADR(ADRBase):
             end_time, time_step, first_step, min_step, max_step, shrink, grow
         )
         self._choose_scheme(scheme, theta)
+        self._forecast = Forecast(self.end_time)
 
         self._discretisation = self._discretise(self._first_grid(_FIRST_CELLS))
         self._discretisation.terms.check(fd.Function(self._discretisation.method.space))
@@ -250,10 +255,7 @@ class ADR(ADRBase):
 
     def take_step(self, until: float) -> None:
         adapts = bool(self.adapt_every) and not self.steps % self.adapt_every
-        discretisation = self._discretisation
-        if adapts and self.steps:  # part 4, left over from the previous step
-            discretisation = self._coarsened()
-        trial = self._adaptive_step(discretisation, until, adapts)
+        trial = self._adaptive_step(self._discretisation, until, adapts)
         errors = trial.error() if self._data.exact else np.full(2, math.nan)
         self.inflow += trial.new.scheme.inflow()
         self._discretisation, self.time = trial.new, trial.end
@@ -315,61 +317,57 @@ class ADR(ADRBase):
 
     def export_state(self) -> State:
         state = super().export_state()
-        return State(state.arrays, {**state.scalars, "step": self._step_size.size})
+        own = {"step": self._step_size.size, "forecast": self._forecast.state}
+        return State(state.arrays, {**state.scalars, **own})
 
     def import_state(self, grid: SierpinskiGrid, state: State) -> None:
         super().import_state(grid, state)
         self._discretisation = self._discretise(grid)
+        self._forecast = Forecast(self.end_time, *state.scalars.get("forecast", ()))
         self._step_size.size = min(
             max(state.scalars["step"], self._step_size.min_step), self._step_size.max_step
         )
 
-    def _coarsened(self) -> Discretisation:
-        """Part 4: the discretisation on a coarser grid if that pays, or else the current one."""
-        grid, discretisation = self.grid, self._discretisation
-
-        def take(forest: Forest) -> None:
-            nonlocal discretisation
-            with self.adapting():
-                discretisation = self._discretise(with_forest(grid, forest))
-
-        negligible = self._allowed_square(self.tol_coarsen)
-        request = partial(self._refinement.coarsening, grid, self._eta_squared, negligible)
-        is_unneeded = partial(saves_too_few_cells, grid)
-        self._controller(lambda: grid).adapt(request, take, is_unneeded=is_unneeded)
-        return discretisation
-
     def _adaptive_step(
         self, discretisation: Discretisation, until: float, adapts: bool, is_start: bool = False
     ) -> TrialStep:
-        """Parts 1 to 3: tries the step on finer and finer grids, and returns the accepted trial.
+        """Parts 1 to 4: tries the step on one grid after another, and returns the accepted trial.
 
-        The first refinement also coarsens, unless part 4 has just done so. With `is_start`, the
-        initial data are interpolated anew on each grid.
+        Only the first new grid may be coarser anywhere. With `is_start`, the initial data are
+        interpolated anew on each grid.
         """
         self._rejected = -1  # each trial adds 1, and the last is accepted
-        may_coarsen = discretisation is self._discretisation
-        negligible = self._allowed_square(self.tol_coarsen) if may_coarsen else 0.0
-        trial = self._control_step_size(discretisation, until)
+        allowed, negligible = map(self._allowed_square, (self.tol_space, self.tol_coarsen))
+        trial, refinement = self._control_step_size(discretisation, until), self._refinement
+        is_overwritten = False  # whether a forecast has used the trial's Functions
 
         def request() -> LevelRequest | None:
-            allowed = self._allowed_square(self.tol_space)
-            return self._refinement.refinement(
-                trial.new.grid, trial.eta_squared, allowed, negligible
-            )
+            nonlocal is_overwritten
+            grid, eta_squared = trial.new.grid, trial.eta_squared
+            if refinement.marking != EQUIDISTRIBUTION:
+                finer = refinement.refinement(grid, eta_squared, allowed, negligible)
+                return finer or refinement.coarsening(grid, eta_squared, negligible)
+            plan = Equidistribution(refinement, grid, self.degree, eta_squared, allowed, negligible)
+            if not plan.is_needed(self._forecast.least_saving(self.time, trial.end)):
+                return None
+            self._forecast.extend(plan, trial, self.steps)
+            is_overwritten = True
+            return plan.request()
 
         def try_again(forest: Forest) -> None:
-            nonlocal trial, negligible
+            nonlocal trial, negligible, is_overwritten
             with self.adapting():
                 refined, negligible = self._discretise(with_forest(trial.new.grid, forest)), 0.0
             if is_start:
                 self._start_on(refined)
-            trial = self._control_step_size(refined, until)
+            trial, is_overwritten = self._control_step_size(refined, until), False
 
-        with self.adapting():
-            trial.eta_squared  # noqa: B018  (cached for `history`, also on a fixed grid)
         if adapts:
             self._controller(lambda: trial.new.grid).fit(request, try_again)
+        if is_overwritten:
+            trial = self._control_step_size(trial.new, until)
+        with self.adapting():
+            trial.eta_squared  # noqa: B018  (cached for `history`, also on a fixed grid)
         return trial
 
     def _control_step_size(self, discretisation: Discretisation, until: float) -> TrialStep:

@@ -47,6 +47,101 @@ def test_a_pulse_meets_both_tolerances_at_every_step_and_leaves_coarse_cells(adr
     assert start < end - 2
 
 
+def column(solver, name):
+    return np.array(solver.history)[:, solver.columns.index(name)]
+
+
+def grids_in(solver):
+    return 1 + np.count_nonzero(np.diff(column(solver, "cells")))
+
+
+def moving_pulse(**keywords):
+    keywords = {"end_time": 0.5, "tol_space": 0.25, "degree": 2, **keywords}
+    return ADR(square(), Problem(exact=PULSE), **keywords)
+
+
+@pytest.mark.long
+def test_a_forecast_makes_grids_last_and_every_step_still_meets_the_tolerance():
+    forecast, marked = moving_pulse(tol_time=0.1), moving_pulse(tol_time=0.1, fraction=0.15)
+    for solver in (forecast, marked):
+        solver.solve()
+        assert column(solver, "estimate_space").max() <= 0.25 / np.sqrt(0.5)
+    assert forecast.steps > 12 * grids_in(forecast) and grids_in(marked) > 2 * grids_in(forecast)
+    assert forecast.error < 1.2 * marked.error
+    assert column(forecast, "cells").mean() < 2 * column(marked, "cells").mean()
+
+
+@pytest.mark.long
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("smoothing", [0, 2])
+def test_a_predicted_grid_keeps_to_the_limit_on_cells_and_is_not_made_again(smoothing):
+    keywords = {"marking": "equidistribution", "smoothing": smoothing, "max_cells": 1500}
+    solver = moving_pulse(tol_space=1e-4, tol_time=0.25, **keywords)
+    with pytest.warns(sfd.AccuracyWarning, match="spatial tolerance is missed"):
+        solver.solve()
+    cells = column(solver, "cells")
+    assert 1000 < cells.max() <= 1500 and grids_in(solver) < solver.steps / 2
+
+
+@pytest.mark.long
+def test_a_forecast_beyond_the_end_of_a_series_stops_no_run(adr, tmp_path):
+    (tmp_path / "in.csv").write_text("time,value\n0,1\n0.03,1\n")
+    run = adr(
+        "-samoa_box 0,1,0,1 -adr_neumann_1 in.csv -samoa_end_time 1 -adr_time_step 0.01 "
+        "-adr_theta 1 -samoa_max_steps 3"
+    )
+    assert run.status == 0 and run.summary["mass"]["final"] == pytest.approx(0.03)
+
+
+@pytest.mark.long
+def test_equidistribution_reaches_a_steady_tolerance_in_few_cycles():
+    problem = Problem(exact="exp(-200*((x - 0.4)**2 + (y - 0.3)**2))")
+    few, many = (
+        SteadyADR(square(), problem, tol_space=0.4, marking=each)
+        for each in ("equidistribution", "doerfler")
+    )
+    few.solve(), many.solve()
+    assert 0.2 < few.estimate <= 0.4 and few.steps < many.steps / 3
+    assert few.unknowns * few.estimate**2 < 1.3 * many.unknowns * many.estimate**2
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("width", [1, 1e-9])
+def test_lagged_factors_give_the_solution_of_mumps_with_few_factorisations(width):
+    problem = Problem(
+        diffusion=f"{0.05 * width**2}*(1 + u**2)", initial=f"cos(pi*x/{width})", reaction="t*u"
+    )
+    fd.PETSc.Log.begin()
+    factoring, results = fd.PETSc.Log.Event("MatLUFactorNum"), []
+    for parameters in ({}, {"pc_type": "lu"}):
+        grid = sfd.SierpinskiGrid.rectangle(1, 1, width, width)
+        options = {"time_step": 0.05, "min_level": 8, "max_level": 8}
+        solver = ADR(grid, problem, end_time=1, solver_parameters=parameters, **options)
+        before = factoring.getPerfInfo()["count"]
+        results.append((solver.solve().dat.data_ro, factoring.getPerfInfo()["count"] - before))
+    (lagged, few), (direct, many) = results
+    assert lagged == pytest.approx(direct, abs=1e-8)
+    assert few < 5 and many >= 20
+
+
+@pytest.mark.long
+def test_a_matrix_that_changes_too_much_for_the_old_factors_is_factored_again():
+    contrast = fd.Constant(0.0)
+    problem = Problem(
+        diffusion=lambda x, u: 1e-6 + contrast * fd.exp(-20 * x[0]), initial="x*y", source=1
+    )
+    options = {"end_time": 1, "time_step": 0.1, "theta": 1, "min_level": 10, "max_level": 10}
+    ends = []
+    for parameters in ({}, {"pc_type": "lu"}):
+        contrast.assign(0)
+        solver = ADR(square(), problem, solver_parameters=parameters, **options)
+        solver.step()
+        contrast.assign(1e4)
+        solver.step()
+        ends.append(solver.u.dat.data_ro)
+    assert ends[0] == pytest.approx(ends[1], abs=1e-8)
+
+
 @pytest.mark.parallel([2, 3])
 def test_ranks_agree_with_one():
     def run(comm):
