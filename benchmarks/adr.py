@@ -1,13 +1,14 @@
 """The adr plugin: how its error follows the tolerances, and what adapting saves.
 
     scripts/in-env python benchmarks/adr.py [clock] [oscillating] [front] [against_uniform]
+        [against_finer_uniform]
 
 The exit status is 1 if a target is missed.
 """
 
 from pathlib import Path
 
-from measuring import QUIET, report, run_cases, summary_of
+from measuring import QUIET, report, run_cases, summary_of, use_one_core
 
 DEMOS = Path(__file__).parents[1] / "demos"
 
@@ -44,25 +45,49 @@ def front(folder):
     quartered(folder, "burgers_front", 2, 0.016, 0.016)
 
 
-def against_uniform(folder):
-    print("The clock at degree 2, to an error of 1 % of the solution's norm", flush=True)
-    run(folder, "clock", "-samoa_max_steps", 30)  # compiles
-    adaptive = run(folder, "clock")
-    report("adaptive: error (%)", round(100 * adaptive["error"] / adaptive["norm"], 2), most=1)
-    for level in range(12, 20):
-        uniform = run(folder, "clock", "-samoa_min_level", level, "-samoa_max_level", level)
-        error = 100 * uniform["error"] / uniform["norm"]
-        report(f"uniform level {level}, {uniform['steps']} steps: error (%)", round(error, 2))
-        if error <= 1:
-            break
-    counts = adaptive["unknown_updates"], uniform["unknown_updates"]
+def seconds_of(summary, *parts):
+    return sum(summary["seconds"][part] for part in parts)
+
+
+def at_equal_error(folder, percent, level, steps, tol_space, tol_time):
+    """Times the clock at degree 2, adaptive and on the coarsest uniform grid that will do.
+
+    The uniform run has the fewest fixed steps that reach the error, to 5 %, and the fastest linear
+    solver that was found for it: one factorisation, whose factors are quick to apply.
+    """
+    print(f"The clock at degree 2, to an error of {percent} % of the solution's norm", flush=True)
+    adaptive = "-adr_tol_space", tol_space, "-adr_tol_time", tol_time
+    uniform = "-samoa_min_level", level, "-samoa_max_level", level, "-adr_time_step", 7 / steps
+    uniform += "-pc_type", "lu", "-pc_factor_mat_solver_type", "petsc"
+    uniform += "-pc_factor_mat_ordering_type", "qmd"
+    use_one_core()
+    run(folder, "clock", "-samoa_max_steps", 60)  # compiles
+    results = {
+        name: run(folder, "clock", *options)
+        for name, options in (("adaptive", adaptive), (f"uniform level {level}", uniform))
+    }
+    for name, each in results.items():
+        error = round(100 * each["error"] / each["norm"], 3)
+        report(f"{name}, {each['steps']} steps: error (%)", error, most=percent)
+        report("  seconds", round(seconds_of(each, "setup", "step", "adapt"), 2))
+        report("  of those, estimating and adapting", round(seconds_of(each, "adapt"), 2))
+    ours, theirs = results.values()
+    counts = ours["unknown_updates"], theirs["unknown_updates"]
     what = "unknowns over all steps, {:,} over {:,}".format(*counts)
     report(what, round(counts[0] / counts[1], 3), most=0.2)
-    for name, each in (("adaptive", adaptive), ("uniform", uniform)):
-        step, adapt = each["seconds"]["step"], each["seconds"]["adapt"]
-        report(f"{name}: seconds", round(step + adapt, 1))
-        report("  share of estimating and adapting (%)", round(100 * adapt / (step + adapt)))
+    spent, whole = (seconds_of(each, "setup", "step", "adapt") for each in (ours, theirs))
+    report("time, adaptive over uniform", round(spent / whole, 2), most=0.5)
+    without = whole - seconds_of(theirs, "adapt")
+    report("  if the uniform run estimated no error", round(spent / without, 2))
+
+
+def against_uniform(folder):
+    at_equal_error(folder, 1, level=14, steps=130, tol_space=0.5, tol_time=1.6)
+
+
+def against_finer_uniform(folder):
+    at_equal_error(folder, 0.25, level=16, steps=260, tol_space=0.12, tol_time=0.8)
 
 
 if __name__ == "__main__":
-    run_cases([clock, oscillating, front, against_uniform], __doc__)
+    run_cases([clock, oscillating, front, against_uniform, against_finer_uniform], __doc__)
