@@ -57,7 +57,7 @@ class Equidistribution:
         """Whether a new grid would lessen an excess of error, or save that fraction of cells."""
         if not self._is_met:
             present = self._indicators[0]
-            predicted = self._total(present * self._factors(np.maximum(self._changes(), 0)))
+            predicted = self._total(present * self._factors(np.maximum(self._affordable(), 0)))
             if predicted <= max(self._allowed, (1 - _MIN_IMPROVEMENT) * self._total(present)):
                 return True
         if self._total(self._is_negligible()) <= saving * self._cells:
@@ -85,12 +85,17 @@ class Equidistribution:
 
     def request(self) -> LevelRequest | None:
         """The levels, or None if the present grid will do."""
+        changes = self._affordable()
+        if self._is_met and not self._saves_cells(changes):
+            return None
+        return LevelRequest(self._level + changes)
+
+    def _affordable(self) -> np.ndarray:
+        """The changes whose conforming grid is within `max_cells`. They merge only if that pays."""
         budget = self._limits.max_cells
         while True:
             changes = self._with_layers(self._changes(budget))
             if not self._saves_cells(changes):
-                if self._is_met:
-                    return None
                 changes = np.maximum(changes, 0)
             # Conforming closure multiplies the cells by far less than 4.
             count = self._count(changes)
@@ -100,7 +105,7 @@ class Equidistribution:
             if conforming <= self._limits.max_cells:
                 break
             budget = math.floor(0.98 * min(budget, count) * self._limits.max_cells / conforming)
-        return LevelRequest(self._level + changes)
+        return changes
 
     def _changes(self, budget: int | None = None) -> np.ndarray:
         """The fewest bisections, by cell, that meet the aim or use up the `budget` of cells."""

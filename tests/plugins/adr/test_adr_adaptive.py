@@ -81,6 +81,7 @@ def test_a_predicted_grid_keeps_to_the_limit_on_cells_and_is_not_made_again(smoo
         solver.solve()
     cells = column(solver, "cells")
     assert 1000 < cells.max() <= 1500 and grids_in(solver) < solver.steps / 2
+    assert solver.summary()["rejected"] < solver.steps / 2
 
 
 @pytest.mark.long
