@@ -19,6 +19,8 @@ from samoa_fd.forest._labels import Labels
 
 DIRECT_CELLS = 300  # on so few, a direct solver is faster than a further level
 _BISECTIONS = 2  # in a step from a level to the next
+# A cell waits for its finer neighbours to merge. Further rounds would free few, but each costs.
+_ROUNDS = 4
 # A level may keep its shallow cells if it has at most this share of the finest level's cells, to
 # the power of its distance from that. Such levels together have 2/3 of the finest one's cells.
 _SHARE_IF_TRUNCATED = 0.4
@@ -67,7 +69,13 @@ class Coarsening:
 
 def coarsened(forest: Forest) -> Forest:
     """The forest with each cell's diameter doubled where it may be. It is collective."""
-    return forest.with_levels(np.maximum(forest.level.view(np.int8) - _BISECTIONS, 0))
+    target = np.maximum(forest.level.view(np.int8) - _BISECTIONS, 0)
+    for _ in range(_ROUNDS):
+        if not (change := forest.adaptation(target - forest.level.view(np.int8))):
+            break
+        target = np.maximum.reduceat(forest.carried(target, change.source), change.origin)
+        forest = change.forest
+    return forest.balanced()
 
 
 def _truncated(forest: Forest, depth: int) -> Forest:

@@ -11,7 +11,7 @@ import inspect
 import re
 import types
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -20,13 +20,14 @@ from firedrake import dmhooks, functionspaceimpl
 from firedrake.mg import interface, ufl_utils
 from firedrake.petsc import PETSc
 
+from samoa_fd._errors import InputError
 from samoa_fd.grid.multigrid import _transfers
 from samoa_fd.grid.multigrid._galerkin import (
     is_default_manager,
     set_galerkin_levels,
     suits_galerkin,
 )
-from samoa_fd.grid.multigrid._hierarchy import hierarchy_of, is_in_other_hierarchy, level_of
+from samoa_fd.grid.multigrid._hierarchy import Level, hierarchy_of, is_in_other_hierarchy, level_of
 
 _MATRIX_TYPE = re.compile(
     r"(?P<prefix>.*(mg|fas)_)(coarse|levels_(?P<level>\d+))_(?P<name>(sub_)?p?mat_type)"
@@ -53,21 +54,46 @@ def install_hooks() -> None:
 def _announcing_levels(make_dm: Callable[[Any], PETSc.DM]) -> Callable[[Any], PETSc.DM]:
     @functools.wraps(make_dm)
     def announcing_dm(space: Any) -> PETSc.DM:
-        dm, (mesh, *others) = make_dm(space), set(space.mesh())
-        if not others and (level := level_of(mesh)) and not is_in_other_hierarchy(mesh):
-            dm.setRefineLevel(level.solver_index)
+        dm, meshes = make_dm(space), set(space.mesh())
+        if (levels := _grid_levels(meshes)) and len(meshes) == 1:
+            dm.setRefineLevel(levels[0].solver_index)
             dm.setCoarsen(_coarsen)
             dm.setCreateInterpolation(_create_interpolation)
+        elif levels:
+            dm.setRefineLevel(1)
+            dm.setCoarsen(_refuse_several_meshes)
         return dm
 
     return announcing_dm
 
 
+def _grid_levels(meshes: Iterable[Any]) -> list[Level]:
+    levels = (level_of(mesh) for mesh in meshes if not is_in_other_hierarchy(mesh))
+    return [level for level in levels if level]
+
+
+def _refuse_several_meshes(dm: PETSc.DM, comm: Any) -> None:
+    raise InputError(
+        "geometric multigrid has no levels for a mixed space on several meshes, such as a grid's "
+        "mesh and a Submesh of it; use another preconditioner"
+    )
+
+
 def _coarsen(dm: PETSc.DM, comm: Any) -> PETSc.DM:
     mesh = dmhooks.get_function_space(dm).mesh().unique()
     hierarchy_of(mesh)
-    with _matrix_types_renumbered(mesh.topology._samoa_level.skipped):
+    level = mesh.topology._samoa_level
+    if level.coarsening and (context := dmhooks.get_appctx(dm)):
+        _empty_caches(context._transfer_manager)
+    with _matrix_types_renumbered(level.skipped):
         return dmhooks.coarsen(dm, comm)
+
+
+def _empty_caches(manager: Any) -> None:
+    """A manager may go from grid to grid, but never forgets, and knows a level by its size."""
+    if isinstance(manager, fd.TransferManager):
+        for name in ("caches", "_mat_cache"):
+            getattr(manager, name, {}).clear()
 
 
 @contextmanager
@@ -118,11 +144,11 @@ def _awaiting_levels(set_hierarchy: Callable[[Any], None]) -> Callable[[Any], No
     @functools.wraps(set_hierarchy)
     def awaiting(sequence: Any) -> None:
         meshes = set(sequence)
-        levels = [level_of(mesh) for mesh in meshes if not is_in_other_hierarchy(mesh)]
-        if len(meshes) > 1 and any(levels):
+        levels = _grid_levels(meshes)
+        if len(meshes) > 1 and levels:
             return  # Firedrake would demand as many levels of the other meshes
         set_hierarchy(sequence)
-        for level in filter(None, levels):
+        for level in levels:
             if level.sequences is None:
                 level.sequences = weakref.WeakValueDictionary()
             level.sequences[id(sequence)] = sequence

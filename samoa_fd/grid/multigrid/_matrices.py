@@ -68,8 +68,8 @@ def prolongation(nesting: Nesting, coarse: Any, fine: Any) -> PETSc.Mat:
     coarse, fine = Nodes.of_space(coarse), Nodes.of_space(fine)
     if transfers.is_continuous:
         return by_rows(nesting, tables, coarse, fine)
-    blocks, columns = tables[nesting.kind], nesting.of_parents(coarse.of_cells)
-    return _averaged(_summed(blocks, fine.of_cells, columns, fine, coarse), fine)
+    columns = nesting.of_parents(coarse.of_cells)
+    return _averaged(_summed(tables, nesting.kind, fine.of_cells, columns, fine, coarse), fine)
 
 
 def injection(nesting: Nesting, fine: Any, coarse: Any) -> PETSc.Mat:
@@ -80,7 +80,7 @@ def injection(nesting: Nesting, fine: Any, coarse: Any) -> PETSc.Mat:
     rows = np.full_like(coarse.of_cells, -1)
     rows.flat[coarse.representatives()] = coarse.first + np.arange(coarse.count)
     tables = transfers.injection(nesting.corners)
-    return _summed(tables[nesting.kind], nesting.of_parents(rows), fine.of_cells, coarse, fine)
+    return _summed(tables, nesting.kind, nesting.of_parents(rows), fine.of_cells, coarse, fine)
 
 
 def by_rows(nesting: Nesting, tables: np.ndarray, coarse: Nodes, fine: Nodes) -> PETSc.Mat:
@@ -101,28 +101,35 @@ def by_rows(nesting: Nesting, tables: np.ndarray, coarse: Nodes, fine: Nodes) ->
 
 
 def _summed(
-    blocks: np.ndarray, rows: np.ndarray, columns: np.ndarray, target: Nodes, source: Nodes
+    tables: np.ndarray,
+    kind: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    target: Nodes,
+    source: Nodes,
 ) -> PETSc.Mat:
-    """The sum of `blocks` (cells, rows, columns), without the rows and columns numbered -1."""
-    cell, row, column = np.nonzero((blocks != 0) & (rows >= 0)[..., None] & (columns >= 0)[:, None])
-    size = target.block_size
+    """The sum of the cells' matrices `tables[kind]`, without the rows and columns numbered -1."""
+    cell, row = np.nonzero(tables.any(axis=2).take(kind, axis=0) & (rows >= 0))
+    values, columns = tables[kind[cell], row], columns.take(cell, axis=0)
+    entries, size = np.flatnonzero((values != 0) & (columns >= 0)), target.block_size
     matrix = PETSc.Mat().create(comm=target.comm)
     matrix.setSizes((target.sizes, source.sizes), size)
     matrix.setType("aij")
     matrix.setPreallocationCOO(
         *(
             (size * nodes[:, None] + np.arange(size)).astype(PETSc.IntType).ravel()
-            for nodes in (rows[cell, row], columns[cell, column])
+            for nodes in (rows[cell, row].take(entries // values.shape[1]), columns.take(entries))
         )
     )
-    matrix.setValuesCOO(blocks[cell, row, column].repeat(size))
+    matrix.setValuesCOO(values.take(entries).repeat(size))
     return matrix
 
 
 def _averaged(sums: PETSc.Mat, rows: Nodes) -> PETSc.Mat:
     """Divides each row by the number of cells that have its node."""
-    nodes = rows.of_cells.reshape(-1, 1)
-    counts = _summed(np.ones((len(nodes), 1, 1)), nodes, nodes, rows, rows).getDiagonal()
+    nodes = rows.of_cells
+    ones, kind = np.eye(nodes.shape[1])[None], np.zeros(len(nodes), np.intp)
+    counts = _summed(ones, kind, nodes, nodes, rows, rows).getDiagonal()
     counts.reciprocal()
     sums.diagonalScale(L=counts)
     return sums

@@ -123,6 +123,16 @@ def test_another_geometry_on_the_cells_is_refused_by_name():
     assert "no levels for a Mesh(coordinates)" in str(caught.value.__cause__)
 
 
+def test_a_mixed_space_with_a_submesh_can_be_made_but_has_no_levels():
+    grid = square().refined(4)
+    grid.mesh.mark_entities(marks_on(grid, centres(grid)[0] < 0.5), 7)
+    meshes = grid.hierarchy()[-1], fd.Submesh(grid.mesh, 2, 7)
+    space = fd.MixedFunctionSpace([fd.FunctionSpace(mesh, "CG", 1) for mesh in meshes])
+    with pytest.raises(fd.PETSc.Error) as caught:
+        space.dm.coarsen()
+    assert "a mixed space on several meshes" in str(caught.value.__cause__)
+
+
 @pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize("refinements_per_level", [1, 2])
 def test_a_mesh_hierarchy_is_kept_below_the_roots(refinements_per_level):

@@ -144,6 +144,17 @@ def test_newtons_method_and_its_carried_solver(cycle):
     require_solution(solver._problem)
 
 
+def test_a_carried_transfer_manager_does_not_grow():
+    grid, entries = square().refined(4), []
+    solver = solved(diffusion(grid.mesh, 1), CYCLES["jacobi"])
+    for _ in range(3):
+        solver = sfd.carry(solver, square().refined(4))
+        solver.solve()
+        caches = solver._ctx.transfer_manager.caches.values()
+        entries.append(sum(len(cache._dat_versions) for cache in caches))
+    assert entries == [entries[0]] * 3
+
+
 @pytest.mark.parallel([1, 2])
 def test_options_from_the_command_line_are_obeyed():
     given = {"own_pc_type": "mg", "own_mg_levels_ksp_max_it": 5}
