@@ -82,11 +82,11 @@ def at_equal_error(folder, percent, level, steps, tol_space, tol_time):
 
 
 def against_uniform(folder):
-    at_equal_error(folder, 1, level=14, steps=130, tol_space=0.5, tol_time=1.6)
+    at_equal_error(folder, 1, level=14, steps=150, tol_space=0.5, tol_time=1.6)
 
 
 def against_finer_uniform(folder):
-    at_equal_error(folder, 0.25, level=16, steps=260, tol_space=0.12, tol_time=0.8)
+    at_equal_error(folder, 0.25, level=16, steps=285, tol_space=0.12, tol_time=0.8)
 
 
 if __name__ == "__main__":

@@ -40,6 +40,8 @@ _LAGGED_LU = {
 }
 _LAGGED_LU_MAX_UNKNOWNS = 100_000
 _LAGGED_LU_MAX_ITERATIONS = 10  # after a solve that takes more, the matrix is factored again
+# For a single solve of diffusion. It needs far fewer iterations than this limit where it suits.
+MULTIGRID = {"ksp_type": "fgmres", "ksp_rtol": 1e-10, "ksp_max_it": 30, "pc_type": "mg"}
 # Options that begin so choose the linear solver, or count on its being MUMPS.
 _LINEAR_SOLVER_OPTIONS = ("ksp_type", "mat_", "pc_", "snes_lag_", "snes_mf", "snes_type")
 # DG's mass matrix has one dense block for each cell, so its ILU factorisation is exact.
@@ -71,13 +73,16 @@ class SolverOptions:
             self.team, False, own, None if self.prefix is None else self.prefix + AUXILIARY_PREFIX
         )
 
+    @property
+    def chooses_linear_solver(self) -> bool:
+        """Whether the user has chosen any part of the linear solver."""
+        given = [*self.parameters, *(PETSc.Options(self.prefix).getAll() if self.prefix else ())]
+        return any(name.startswith(_LINEAR_SOLVER_OPTIONS) for name in given)
+
     def for_many_solves(self, space: Any) -> Mapping[str, Any]:
         """The default linear solver for the time steps in `space`."""
-        given = [*self.parameters, *(PETSc.Options(self.prefix).getAll() if self.prefix else ())]
-        if any(name.startswith(_LINEAR_SOLVER_OPTIONS) for name in given):
-            return _MUMPS
         is_small = self.team.size == 1 and space.dim() <= _LAGGED_LU_MAX_UNKNOWNS
-        return _LAGGED_LU if is_small else _MUMPS
+        return _LAGGED_LU if is_small and not self.chooses_linear_solver else _MUMPS
 
     def keywords(
         self, is_linear: bool, linear_solver: Mapping[str, Any] = _MUMPS

@@ -17,14 +17,16 @@ from samoa_fd.toolkit import Forest, LevelRequest, Record, State, forest_of, wit
 
 from ._assembly import copy_values
 from ._base import DEFAULT_TOLERANCE, ADRBase
+from ._continuous import Galerkin
 from ._equidistribution import Equidistribution
 from ._indicators import Indicators
 from ._problem import Problem
 from ._refinement import EQUIDISTRIBUTION
-from ._solvers import SolveFailed, Solver
+from ._solvers import MULTIGRID, SolveFailed, Solver, linearised
 
 _FIRST_CELLS = 2**7  # the size of the first grid
 _DEFAULT_MAX_LEVEL = 50
+_MULTIGRID_MIN_UNKNOWNS = 80_000  # on smaller grids, its set-up takes as long as MUMPS
 
 
 class SteadyADR(ADRBase):
@@ -66,8 +68,8 @@ class SteadyADR(ADRBase):
         Whether to solve nonlinear problems by Picard's iteration in place of Newton's method.
     solver_parameters : mapping, optional
         PETSc's options, as for a Firedrake solver. By default, nonlinear iterations reduce the
-        residual by 1e-9 and linear systems are solved by LU; with another "pc_type", by GMRES to
-        1e-10.
+        residual by 1e-9 and linear systems are solved by LU, or those of large linear problems
+        without advection by multigrid; with another "pc_type", by GMRES to 1e-10.
     options_prefix : str, optional
         The prefix under which PETSc's command-line options reach the solver. By default Firedrake
         makes up a new one for each solver.
@@ -145,6 +147,15 @@ class SteadyADR(ADRBase):
         terms.check(u)
         value = ufl.variable(u)
         self._check_unique(terms.lower_order(value, ufl.grad(u), self._span.end), value)
+        form = method.operator(u, fd.TestFunction(method.space), self._span.end, terms)
+        advection = terms.velocity(u, self._span.end) + terms.drift(u, self._span.end)
+        self._suits_multigrid = (
+            self.method == "galerkin"
+            and self.degree <= 2
+            and isinstance(advection, ufl.classes.Zero)
+            and linearised(form, u)[1]
+            and not self._solver_options.chooses_linear_solver
+        )
         u.interpolate(terms.scalar(self._data.initial, self._span.end))
         self._set_solution(grid, u, np.zeros(forest_of(grid).num_cells))
         self._next_grid: SierpinskiGrid | None = grid
@@ -177,15 +188,8 @@ class SteadyADR(ADRBase):
         with self.adapting():
             grid = self._next_grid or self.grid
             u, method = sfd.migrate(self.u, grid), self._method_on(grid)
-        time, test = self._span.end, fd.TestFunction(method.space)
-        form = method.operator(u, test, time, method.terms)
-        solver = Solver(self._solver_options, form, u, method.bcs(time))
         try:
-            # The stabilisation lags behind u. So the first nonlinear solve is repeated, with
-            # parameters from a solution in place of the first guess.
-            for _ in range(1 if self.history or solver.is_linear else 2):
-                method.prepare(u)
-                solver.solve()
+            self._solve(method, u)
         except SolveFailed as failure:
             raise SimulationError(
                 f"the solve on {grid.num_cells:,} cells failed ({failure}); give a better first "
@@ -238,6 +242,28 @@ class SteadyADR(ADRBase):
         self._next_grid = grid
         if self.history:
             self._choose_next_grid()
+
+    def _solve(self, method: Galerkin, u: fd.Function) -> None:
+        """Solves for `u`: by multigrid where that is faster, and else or if it fails by LU."""
+        time, options = self._span.end, self._solver_options
+        form = method.operator(u, fd.TestFunction(method.space), time, method.terms)
+        bcs = method.bcs(time)
+
+        def solve_by(solver: Solver) -> None:
+            # The stabilisation lags behind u. So the first nonlinear solve is repeated, with
+            # parameters from a solution in place of the first guess.
+            for _ in range(1 if self.history or solver.is_linear else 2):
+                method.prepare(u)
+                solver.solve()
+
+        if self._suits_multigrid and method.space.dim() >= _MULTIGRID_MIN_UNKNOWNS:
+            guess = u.copy(deepcopy=True)
+            try:
+                return solve_by(Solver(options, form, u, bcs, MULTIGRID))
+            except SolveFailed:  # as for strong anisotropy, which finer grids will have too
+                self._suits_multigrid = False
+                copy_values(guess, u)
+        solve_by(Solver(options, form, u, bcs))
 
     def _choose_next_grid(self) -> None:
         """Chooses the grid of the next solve, or sets `finished` if none is needed or possible."""

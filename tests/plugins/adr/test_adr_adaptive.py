@@ -143,6 +143,21 @@ def test_a_matrix_that_changes_too_much_for_the_old_factors_is_factored_again():
     assert ends[0] == pytest.approx(ends[1], abs=1e-8)
 
 
+@pytest.mark.long
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize(("anisotropy", "suits"), [(1, True), (1e-6, False)])
+def test_multigrid_gives_the_steady_solution_of_lu_or_gives_way(anisotropy, suits, monkeypatch):
+    monkeypatch.setattr("samoa_fd.plugins.adr._steady._MULTIGRID_MIN_UNKNOWNS", 0)
+    tensor = fd.Constant([[1, 0], [0, anisotropy]])
+    problem = Problem(diffusion=tensor, source="x", dirichlet={1: "sin(9*y)", 2: 0})
+    default, direct = (
+        SteadyADR(square(), problem, min_level=13, max_level=13, solver_parameters=each)
+        for each in ({}, {"pc_type": "lu"})
+    )
+    assert default.solve().dat.data_ro == pytest.approx(direct.solve().dat.data_ro, abs=1e-8)
+    assert (default._suits_multigrid, direct._suits_multigrid) == (suits, False)
+
+
 @pytest.mark.parallel([2, 3])
 def test_ranks_agree_with_one():
     def run(comm):
