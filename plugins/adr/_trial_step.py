@@ -126,9 +126,12 @@ class Forecast:
     def least_saving(self, start: float, end: float) -> float:
         """The fraction of the cells that must be spare in a step, for coarsening alone to be tried.
 
-        Until the last forecast expires, spare cells may be waiting for a feature. In the step to
-        the end time none are, and the result should have the grid that it needs.
+        The first step keeps the first grid, which is there to show what is in the data. Until the
+        last forecast expires, spare cells may be waiting for a feature. In the step to the end time
+        none are, and the result should have the grid that it needs.
         """
+        if not start:
+            return 1.0
         if start < self._end_time <= end:
             return MIN_COARSENING_GAIN
         return _SAVING_WORTH_A_FORECAST if start >= self._expiry else 1.0

@@ -62,10 +62,11 @@ def moving_pulse(**keywords):
 
 @pytest.mark.long
 def test_a_forecast_makes_grids_last_and_every_step_still_meets_the_tolerance():
-    forecast, marked = moving_pulse(tol_time=0.1), moving_pulse(tol_time=0.1, fraction=0.15)
+    tolerances = {"tol_space": 0.05, "tol_time": 0.1}  # the first grid is too coarse for them
+    forecast, marked = moving_pulse(**tolerances), moving_pulse(**tolerances, fraction=0.15)
     for solver in (forecast, marked):
         solver.solve()
-        assert column(solver, "estimate_space").max() <= 0.25 / np.sqrt(0.5)
+        assert column(solver, "estimate_space").max() <= 0.05 / np.sqrt(0.5)
     assert forecast.steps > 12 * grids_in(forecast) and grids_in(marked) > 2 * grids_in(forecast)
     assert forecast.error < 1.2 * marked.error
     assert column(forecast, "cells").mean() < 2 * column(marked, "cells").mean()
