@@ -24,6 +24,7 @@ NESTED = {
     "symmetric": fd.TensorElement(element("DG", 1), symmetry=True),
     "mixed": fd.MixedElement(element("RT", 1), element("DG", 0), element("R", 0)),
 }
+QUICK = ("DG2", "N1curl2", "vector", "mixed")
 # With the degree of the polynomials that each has.
 OTHERS = {
     "Crouzeix-Raviart": (element("CR", 1), 1),
@@ -67,7 +68,7 @@ def polynomial(space, degree):
 
 
 @pytest.mark.parallel([1, 3])
-@pytest.mark.parametrize("name", NESTED)
+@pytest.mark.parametrize("name", [*QUICK, *long(*(name for name in NESTED if name not in QUICK))])
 def test_a_coarse_field_is_prolonged_exactly_and_injected_back(grid, name):
     hierarchy = grid.hierarchy()
     for mesh in (hierarchy[0], hierarchy[-2]):

@@ -6,7 +6,7 @@ import weakref
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import centres, gathered, marks_on, noise, square
+from helpers import centres, gathered, long, marks_on, noise, square
 
 import samoa_fd as sfd
 from samoa_fd.grid.multigrid import _hierarchy
@@ -49,7 +49,7 @@ def test_the_levels_lead_from_the_roots_to_the_mesh(bisections, expected):
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize(("blocks", "bisections"), [(1, 0), (1, 8), (4, 2), (20, 0)])
+@pytest.mark.parametrize(("blocks", "bisections"), [(1, 0), *long((1, 8), (4, 2), (20, 0))])
 def test_all_levels_of_a_deep_corner_have_few_more_cells_than_the_finest(blocks, bisections):
     grid = sfd.SierpinskiGrid.rectangle(blocks, blocks, 1, 1).refined(bisections)
     grid = refined_near(grid, (0, 0), 40 - bisections)
@@ -134,7 +134,7 @@ def test_a_mixed_space_with_a_submesh_can_be_made_but_has_no_levels():
 
 
 @pytest.mark.parallel([1, 3])
-@pytest.mark.parametrize("refinements_per_level", [1, 2])
+@pytest.mark.parametrize("refinements_per_level", [1, *long(2)])
 def test_a_mesh_hierarchy_is_kept_below_the_roots(refinements_per_level):
     coarsest = fd.RectangleMesh(1, 2, 1, 3, diagonal="crossed")
     given = fd.MeshHierarchy(coarsest, 2, refinements_per_level=refinements_per_level)

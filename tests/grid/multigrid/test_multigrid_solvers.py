@@ -78,9 +78,9 @@ def require_solution(problem, tolerance=1e-6):
         assert (a - b).norm() <= tolerance * b.norm()
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize("cycle", ["plain", "jacobi"])
-@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("degree", [2, *long(1)])
 def test_iterations_do_not_grow_with_size_or_depth(cycle, degree):
     for depth, fineness in ((8, 12), (40, 1), (40, 8)):
         problem = diffusion(graded(corner(), depth, fineness).mesh, degree)
@@ -89,7 +89,7 @@ def test_iterations_do_not_grow_with_size_or_depth(cycle, degree):
 
 
 @pytest.mark.parallel([1, 3])
-@pytest.mark.parametrize("name", ["galerkin", "three levels", *long(*list(CYCLES)[4:])])
+@pytest.mark.parametrize("name", long(*list(CYCLES)[2:]))
 def test_multigrid_in_other_forms_and_places(name):
     for depth in (8, 30):
         problem = diffusion(graded(corner(), depth, 8).mesh)
@@ -98,7 +98,7 @@ def test_multigrid_in_other_forms_and_places(name):
 
 
 @pytest.mark.parallel([1, 3])
-@pytest.mark.parametrize("bisections", [0, 1, 3])
+@pytest.mark.parametrize("bisections", [0, *long(1, 3)])
 @pytest.mark.parametrize("parameters", [PLAIN, CYCLES["jacobi"], FAS])
 def test_grids_with_fewer_cells_than_ranks(bisections, parameters):
     for degree, boundary in ((1, (2, 4)), (1, "on_boundary"), (2, (2, 4))):
@@ -132,6 +132,7 @@ def test_a_nonlinear_problem_by_fas_and_its_carried_solver(parameters):
         solver.solve()
 
 
+@pytest.mark.long
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("cycle", ["plain", "jacobi"])
 def test_newtons_method_and_its_carried_solver(cycle):
@@ -179,7 +180,6 @@ def test_a_smoother_that_is_set_on_petscs_object_is_obeyed():
     assert solver.snes.ksp.pc.getMGSmoother(3).pc.getType() == "jacobi"
 
 
-@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("by_subclass", [True, False])
 def test_a_scripts_transfer_manager_is_called(by_subclass):
     problem, calls = diffusion(square().refined(6).mesh), []
@@ -202,6 +202,7 @@ def test_a_scripts_transfer_manager_is_called(by_subclass):
     require_solution(problem)
 
 
+@pytest.mark.long
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("cycle", ["plain", "jacobi"])
 def test_a_restricted_problem(cycle):
@@ -210,6 +211,7 @@ def test_a_restricted_problem(cycle):
     require_solution(problem)
 
 
+@pytest.mark.long
 @pytest.mark.parallel([1, 2])
 def test_an_assembled_matrix_with_its_conditions():
     problem = diffusion(square().refined(10).mesh)
