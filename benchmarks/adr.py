@@ -86,7 +86,7 @@ def against_uniform(folder):
 
 
 def against_finer_uniform(folder):
-    at_equal_error(folder, 0.25, level=16, steps=285, tol_space=0.12, tol_time=0.8)
+    at_equal_error(folder, 0.25, level=16, steps=305, tol_space=0.12, tol_time=0.8)
 
 
 if __name__ == "__main__":
