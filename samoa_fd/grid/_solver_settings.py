@@ -10,6 +10,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from samoa_fd._errors import InputError
+from samoa_fd.grid.discretisation._petsc import c_function, check
 
 # Each NAME has the methods getNAME and setNAME.
 _SNES_SETTINGS = (
@@ -166,7 +167,5 @@ def _split_solvers(pc: PETSc.PC) -> list[PETSc.KSP]:
 def _c_value(function: str, solver: Any, kind: Any, count: int = 1, wanted: int = 0) -> Any:
     """One result of a getter in PETSc's C library, where petsc4py has none."""
     results = [kind() for _ in range(count)]
-    call = getattr(ctypes.PyDLL(PETSc.__file__), function)
-    if status := call(ctypes.c_void_p(solver.handle), *map(ctypes.byref, results)):
-        raise PETSc.Error(status)
+    check(c_function(function)(ctypes.c_void_p(solver.handle), *map(ctypes.byref, results)))
     return results[wanted].value

@@ -20,7 +20,8 @@ def command_on(page):
     return shlex.join(options), plugin
 
 
-TOPICS = "adr checkpoints estimators migration parallel porous-media shallow-water tsunamis wave"
+TOPICS = "adr checkpoints estimators migration multigrid parallel porous-media"
+TOPICS += " shallow-water tsunamis wave"
 PAGES = ["README.md", *(f"docs/{topic}.md" for topic in TOPICS.split())]
 SCRIPTS = [
     pytest.param(code, id=f"{page}-{number}", marks=[pytest.mark.long] * ("conservation" in page))

@@ -50,7 +50,7 @@ def matrix_of_cells(
     (terms, size, size) times its `factors` (cells, terms).
     """
     node_map, nodes = space.cell_node_map(), nodes.astype(np.int32, copy=False)
-    starts, indices = pattern = _pattern([(node_map, node_map)], has_diagonal=True)
+    starts, indices = pattern = _pattern([(node_map, node_map)], diagonal=space.node_set.size)
     values, terms = np.zeros(len(indices)), (len(tables), factors, tables)
     _library.call("add_cell_matrices", *nodes.shape, nodes, *terms, *pattern, values)
     sizes = [(space.node_set.size, None)] * 2
@@ -88,7 +88,11 @@ def _build(sparsity: op2.Sparsity) -> tuple[np.ndarray, np.ndarray]:
         for j, column in enumerate(columns):
             has_diagonal = i == j and sparsity._has_diagonal
             maps = blocks[i, j]
-            lengths = np.diff(_pattern(maps, has_diagonal).starts) if maps else int(has_diagonal)
+            lengths = (
+                np.diff(_pattern(maps, has_diagonal * row.size).starts)
+                if maps
+                else int(has_diagonal)
+            )
             counts += lengths * column.cdim
         by_row.append(np.repeat(counts, row.cdim))
     counts = np.concatenate(by_row)
@@ -103,7 +107,9 @@ def _fill(
     if not _is_on_grid(maps):
         _pyop2_fill(mat, dims, maps, iteration_regions, set_diag)
         return
-    starts, indices = _pattern(maps, set_diag)
+    # A block of a mixed matrix counts its ghosts too, whose diagonal a condition may set.
+    diagonal = set_diag * min(n // d for n, d in zip(mat.getLocalSize(), dims, strict=True))
+    starts, indices = _pattern(maps, diagonal)
     is_plain = dims == (1, 1) and mat.getType() == "seqaij"
     if is_plain and mat.getInfo()["nz_allocated"] == len(indices):
         set_columns = c_function("MatSeqAIJSetColumnIndices")
@@ -115,17 +121,18 @@ def _fill(
     check(_library.call("insert_zeros", *target, len(starts) - 1, starts, indices, zeros))
 
 
-def _pattern(maps: Maps, has_diagonal: bool) -> Pattern:
-    patterns, key = maps[0][0].toset._samoa_patterns, (frozenset(maps), has_diagonal)
+def _pattern(maps: Maps, diagonal: int) -> Pattern:
+    """The first `diagonal` rows have a diagonal entry in any case."""
+    patterns, key = maps[0][0].toset._samoa_patterns, (frozenset(maps), diagonal)
     if key not in patterns:
-        patterns[key] = _new_pattern(maps, has_diagonal)
+        patterns[key] = _new_pattern(maps, diagonal)
     return patterns[key]
 
 
-def _new_pattern(maps: Maps, has_diagonal: bool) -> Pattern:
+def _new_pattern(maps: Maps, diagonal: int) -> Pattern:
     (row_starts, rows), (column_starts, columns) = map(_joined, zip(*maps, strict=True))
     row_set, column_set = (each.toset for each in maps[0])
-    size, diagonal = row_set.total_size, has_diagonal * min(row_set.size, column_set.size)
+    size = row_set.total_size
     most = diagonal + sum(row.iterset.size * row.arity * column.arity for row, column in maps)
     starts, indices = np.empty(size + 1, np.int64), np.empty(most + 1, np.int32)
     _library.call(

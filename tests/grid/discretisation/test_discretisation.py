@@ -119,3 +119,16 @@ def test_matrices_have_the_sparsity_that_pyop2_would_give_them(mesh, monkeypatch
     monkeypatch.setattr(pyop2_sparsity, "fill_with_zeros", _sparsity._pyop2_fill)
     for found, (arguments, keywords) in zip(ours, cases, strict=True):
         assert found == pattern_of(*arguments, **keywords), (arguments, keywords)
+
+
+@pytest.mark.parallel([2, 3])
+def test_a_condition_may_set_the_diagonal_of_a_mixed_matrix_at_any_ghost(mesh):
+    """PETSc reuses the messages of a matrix's first assembly, so that must have had these too."""
+    space = fd.FunctionSpace(mesh, "CG", 1)
+    mixed, nodes = space * space, space.cell_node_map()
+    maps = {(i, i): [(nodes, nodes, None)] for i in range(2)}
+    matrix = op2.Mat(op2.Sparsity((mixed.dof_dset,) * 2, maps, nest=False))
+    for i in range(2):  # every entry that cells and conditions can set
+        _sparsity._pyop2_fill(matrix[i, i].handle, (1, 1), [(nodes, nodes)], [()], set_diag=True)
+    matrix.handle.assemble()
+    assert matrix.handle.assembled and matrix.handle.getSize() == (2 * space.dim(),) * 2
