@@ -87,7 +87,6 @@ class Adapter:
                 f"the initial depth or discharge reaches {largest:.3g}, which is too large to "
                 "compute with; check `bed`, `surface`, `velocity_x` and `velocity_y`"
             )
-        self._boundaries.attach(work)
         self._indicator.record_amplitude(
             max(work.report.amplitude, self._boundaries.series_range())
         )
@@ -133,6 +132,5 @@ class Adapter:
         def move_water() -> None:
             self._on_forest(work.forest)
             work.transfer(old_levels)
-            self._boundaries.attach(work)
 
         return move_water

@@ -14,7 +14,7 @@ from ._model import ENGINES, FLUXES, ShallowWater
 from .coast._earth import Earth
 
 _POSITIVE = number(positive=True)
-_BOUNDARY_WORDS = ("wall", "open")
+_BOUNDARY_WORDS = ("wall", "open", "outflow")
 
 
 def _text(text: str, folder: Path) -> str:
@@ -33,7 +33,7 @@ _OPTIONS = (
     Option(
         "sw_bc_<id>",
         toolkit.field_or(*_BOUNDARY_WORDS),
-        "wall, open, or the incoming surface as a field or a time series",
+        "wall, open, outflow, or the incoming surface as a field or a time series",
         "wall",
         "m",
     ),

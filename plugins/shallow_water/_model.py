@@ -297,7 +297,7 @@ class ShallowWater(toolkit.Simulation):
             velocity = field(velocity_x, "velocity_x"), field(velocity_y, "velocity_y")
             initial = InitialWater(field(surface, "surface"), velocity)
             sides = boundaries or {}, discharge or {}
-            self._boundaries = Boundaries(forest, *sides, field, initial, absorbing)
+            self._boundaries = Boundaries(forest, *sides, field, initial, absorbing, manning)
             self._rain = None if rain is None else Rain(field(rain, "rain"))
             displacements = [] if displacement is None else [displacement]
             if fault is not None:
@@ -318,7 +318,11 @@ class ShallowWater(toolkit.Simulation):
         sampled_bed = Bed(bed, bed_is_depth, Motion(moving, forest), variant)
         datum = initial.datum(forest, sampled_bed.at_rest)
         sampled_bed.build(forest, datum, (self.min_level, limits.deepest), limits.max_level_under)
-        work = self._work = Workspace(forest, sampled_bed, variant, earth, gravity, synchronisation)
+        self._friction = Friction(manning, forest)
+        physics = earth, gravity, self._friction.roughest
+        work = self._work = Workspace(
+            forest, sampled_bed, variant, *physics, synchronisation, self._boundaries.attach
+        )
         self._engine: Engine = (
             KernelEngine(work, flux) if engine == "kernel" else FormEngine(work, flux, source)
         )
@@ -344,7 +348,6 @@ class ShallowWater(toolkit.Simulation):
             lattice = Lattice.over(box, hazard_pixel, finest, crs)
             self._hazard = Hazard(work, lattice, initial.surface, runup_depth, arrival_height)
         self._adapter.hazard = self._hazard
-        self._friction = Friction(manning, work.forest)
         self._attach()
         # A stage of length 0 compiles the engine now, so that this counts as set-up time.
         self._engine.stage(work.state, 0.0, 0.0, work.state, 0.0)
@@ -427,7 +430,7 @@ class ShallowWater(toolkit.Simulation):
                 self._attach()
 
     def take_step(self, until: float) -> None:
-        step = self._stepper.step(self.time, until, self._friction.manning)
+        step = self._stepper.step(self.time, until)
         self.time, self._cells_updated = step.time, step.cell_updates
         if step.inflow:  # summed exactly, since a float would lose a steady flow's small terms
             self._exact_inflow += Fraction(step.inflow)
@@ -527,7 +530,6 @@ class ShallowWater(toolkit.Simulation):
         if self._hazard:
             self._hazard.restore(arrays["hazard"])
         self.grid = grid
-        self._boundaries.attach(work)
         self._attach()
 
     def _function(self, name: str) -> fd.Function:
@@ -558,7 +560,7 @@ class ShallowWater(toolkit.Simulation):
             self._set_forest(forest)
         self._needs_attach = False
         self._friction.attach(forest)
-        self._engine.attach(self.grid)
+        self._engine.attach(self.grid, self._friction.manning)
         self._records.attach(self._work)
         if self._rain:
             self._rain.attach(self._work)

@@ -15,9 +15,11 @@ from ..kernels import (
     INVERSE_AREA,
     INVERSE_LENGTH,
     KIND,
+    OUTLET,
     PRESCRIBED,
     SURFACE,
 )
+from ._slopes import set_slopes
 
 if TYPE_CHECKING:
     from ..scheme._workspace import Workspace
@@ -57,7 +59,7 @@ class River:
         self._field, self._root_edges, self._anywhere = field, root_edges, np.zeros((1, 2))
         _rates(field, self._anywhere, 0.0)  # as a check
 
-    def attach(self, work: Workspace) -> None:
+    def attach(self, work: Workspace, manning: Field) -> None:
         """Finds the river's edges on the workspace's present grid."""
         forest, self._work = work.forest, work
         self._rows = np.flatnonzero(self._root_edges[forest.edge_root[forest.boundary_edges]])
@@ -65,6 +67,9 @@ class River:
         self.cells, self._lengths = sides // 3, np.empty(len(sides))
         work.call("side_lengths", sides, len(sides), self._lengths)
         work.boundary_data[self._rows, KIND] = DISCHARGE
+        work.boundary_data[self._rows, OUTLET] = np.inf
+        set_slopes(work, self._rows, manning, is_outflow=False)
+        self._opposite = sides % 3
 
     def set_time(self, time: float) -> None:
         """Prescribes the discharge at `time`."""
@@ -74,13 +79,20 @@ class River:
         """Prescribes the greatest discharge within a span of time, to choose the time step by."""
         self._distribute(_greatest(self._field, self._anywhere, start, end))
 
+    def _offsets(self, modes: np.ndarray) -> np.ndarray | float:
+        """How far the linear part of a polynomial lies above its mean, in the edges' middles."""
+        if not self._work.degree:
+            return 0.0
+        first, second = modes[1:3, self.cells]
+        return -np.choose(self._opposite, [first, second, -first - second]) / 2
+
     def _distribute(self, discharge: float) -> None:
         work, cells = self._work, self.cells
         own = [
-            work.cell_bed[0, cells],
+            work.cell_bed[0, cells] + self._offsets(work.cell_bed),
             self._lengths,
             work.state[0, cells],
-            work.derived[SURFACE, cells],
+            work.derived[SURFACE, cells] + self._offsets(work.state),
         ]
         edges = np.hstack(work.forest.team.comm.allgather(np.array(own)))
         bed, length, depth, surface = edges[:, np.lexsort(edges)]  # the same on any ranks

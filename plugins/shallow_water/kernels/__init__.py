@@ -11,18 +11,20 @@ from samoa_fd.toolkit import Library
 from ._basis import Basis, basis_of
 
 DRY_TOLERANCE = 1e-9  # m: a cell with less water keeps it, but it does not flow
+FRICTION_ALLOWANCE = 4
 CHUNK = 256
 AREA_WEIGHT, BED_MIN, BED_MAX = -3, -2, -1  # rows of `cell_bed`; only the sphere has the first
-SURFACE, WET_FRACTION, BANK_HEIGHT, FULLY_WET, MEAN_U, MEAN_V = range(6)  # rows of `derived`
+SURFACE, WET_FRACTION, BANK_HEIGHT, FULLY_WET, POOL_SURFACE, MEAN_U, MEAN_V = range(7)  # `derived`
 INVERSE_AREA, INVERSE_LENGTH = range(2)  # rows of `geometry`
-WALL, OPEN, IMPOSED, INCIDENT, DISCHARGE = range(5)  # kinds of boundary
-BOUNDARY_COLUMNS = 7  # of `boundary_data`
+WALL, OPEN, IMPOSED, INCIDENT, DISCHARGE, OUTFLOW = range(6)  # kinds of boundary
+BOUNDARY_COLUMNS = 10  # of `boundary_data`
 KIND, INITIAL_SURFACE, STARTS_DRY, INITIAL_U, INITIAL_V, PRESCRIBED, INFLOW = range(7)
+OUTLET, BED_FALL, STEEPNESS = range(7, BOUNDARY_COLUMNS)
 
 # They are compiled as one file, in this order.
 _SOURCES = (
-    "records polynomials bed geometry vertex_bounds high_order limiter reconstruction ghosts "
-    "boundary fluxes faces stage transfer indicator local_steps hazard"
+    "records polynomials bed geometry vertex_bounds friction high_order limiter reconstruction "
+    "ghosts boundary fluxes faces stage transfer indicator local_steps ../coast/hazard"
 )
 
 
@@ -66,4 +68,4 @@ def _sweeps(variant: Variant) -> Library:
     names = ["layout.h", *(f"{name}.c" for name in _SOURCES.split())]
     tables = variant.basis.tables() if variant.degree > 1 else {}
     flags = {name.upper(): value for name, value in vars(variant).items()}
-    return Library(*map(Path(__file__).with_name, names), **flags, **tables)
+    return Library(*(Path(__file__).parent / name for name in names), **flags, **tables)

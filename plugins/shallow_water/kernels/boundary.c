@@ -1,14 +1,34 @@
 /* Boundary conditions, as exterior states for the Riemann solver. _boundaries.py fills in
    `boundary_data`. */
 
-/* A river that brings `flow`, in m^2/s, acts as a wall that moves inwards. Its depth is at least
-   the critical one, so the inflow is never supercritical. */
-INLINE Trace river_state(double flow, double gravity, double nx, double ny, Trace in)
+/* A river acts as a wall that moves inwards. Its depth is at least the critical one, or on a steep
+   slope the normal one. */
+INLINE Trace river_state(const double *boundary_data, double gravity, double nx, double ny,
+                         Trace in)
 {
-    double depth = larger(in.depth, cbrt(flow * flow / gravity));
+    const double flow = boundary_data[PRESCRIBED];
+    const double normal = pow(flow * flow / larger(boundary_data[STEEPNESS], TINY), 0.3);
+    double depth = larger(in.depth, smaller(cbrt(flow * flow / gravity), normal));
     double inwards = flow / larger(depth, TINY);
     if (depth == in.depth) inwards = 2 * inwards + (in.u * nx + in.v * ny);
     return (Trace){depth, in.bed, -inwards * nx, -inwards * ny};
+}
+
+/* An outflow acts as a wall that moves outwards, at the speed at which friction balances the bed's
+   slope. That is at most critical, unless the water is faster already. Without a normal depth, the
+   water falls freely over the edge. */
+INLINE Trace outflow_state(const double *boundary_data, double gravity, double nx, double ny,
+                           Trace in)
+{
+    const double outwards = in.u * nx + in.v * ny, along = in.v * nx - in.u * ny;
+    /* Manning's law gives the product of the outward speed and the whole speed. */
+    const double product = boundary_data[STEEPNESS] * in.depth * cbrt(in.depth);
+    const double squared = along * along, critical = sqrt(gravity * in.depth);
+    const double normal = product * sqrt(2 / larger(squared + hypot(squared, 2 * product), TINY));
+    const double target = product > 0 && normal < critical ? normal : larger(critical, outwards);
+    const double change = 2 * (target - outwards);
+    return (Trace){in.depth, in.bed - boundary_data[BED_FALL], in.u + change * nx,
+                   in.v + change * ny};
 }
 
 /* The state just outside a boundary edge with the outward unit normal (nx, ny), given the state
@@ -23,7 +43,8 @@ INLINE Trace exterior_state(const Work *w, int64_t cell, double nx, double ny,
     if (boundary_data[KIND] == WALL)
         return (Trace){in.depth, in.bed, in.u - 2 * outwards * nx, in.v - 2 * outwards * ny};
     if (boundary_data[KIND] == DISCHARGE)
-        return river_state(boundary_data[PRESCRIBED], g, nx, ny, in);
+        return river_state(boundary_data, g, nx, ny, in);
+    if (boundary_data[KIND] == OUTFLOW) return outflow_state(boundary_data, g, nx, ny, in);
     double initial_depth = larger(0, boundary_data[INITIAL_SURFACE] - in.bed);
     if (boundary_data[STARTS_DRY]) initial_depth = smaller(initial_depth, in.depth);
     double initial_outwards = boundary_data[INITIAL_U] * nx + boundary_data[INITIAL_V] * ny;

@@ -110,7 +110,7 @@ INLINE void gather_special(const Work *w, const int32_t *pair, const Faces *f, i
             find_boundary_data(w, w->cell_edges[pair[0]]);
         const double length = sqrt(s->normal.squared[i]);
         const double nx = s->normal.x[i] / length, ny = s->normal.y[i] / length;
-        if (boundary_data[KIND] != WALL) s->wet[1][i] = 1;
+        if (boundary_data[KIND] != WALL && boundary_data[KIND] != OUTFLOW) s->wet[1][i] = 1;
         for (int point = 0; point < NODES_PER_SIDE; point++)
             put_trace(
                 &s->at[1][point], i,
@@ -167,9 +167,9 @@ static void solve_special_faces(const Work *work, const int32_t *pairs, int32_t 
     }
     for (int point = 0; point < NODES_PER_SIDE; point++) {
         const Traces *l = &s.at[0][point], *r = &s.at[1][point];
-        riemann(l, r, &s.normal, padded, w.gravity, rusanov, shared_part[point]);
+        face_fluxes(&w, l, r, &s.normal, padded, rusanov, shared_part[point]);
         substitute_banks(&s, point, padded);
-        riemann(l, r, &s.normal, padded, w.gravity, rusanov, bank_part);
+        face_fluxes(&w, l, r, &s.normal, padded, rusanov, bank_part);
         for (int64_t i = 0; i < padded; i++) {
             const double shared = smaller(s.wet[0][i], s.wet[1][i]);
             const double rest = fabs(s.wet[0][i] - s.wet[1][i]);
@@ -213,8 +213,8 @@ static void solve_faces(const Work *work, const int32_t *pairs, int64_t count, d
     const int64_t specials = list_special(f, count, special);
     move_to_points(f->at[0], count), move_to_points(f->at[1], count);
     for (int point = 0; point < NODES_PER_SIDE; point++)
-        riemann(&f->at[0][point], &f->at[1][point], &f->normal, count, w.gravity, rusanov,
-                f->residuals[point]);
+        face_fluxes(&w, &f->at[0][point], &f->at[1][point], &f->normal, count, rusanov,
+                    f->residuals[point]);
     move_to_nodes(f->residuals, count);
     if (specials) solve_special_faces(work, pairs, special, specials, rusanov, f);
 }

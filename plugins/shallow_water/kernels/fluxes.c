@@ -56,6 +56,24 @@ static void riemann(const Traces *l, const Traces *r, const Normals *n, int64_t 
     }
 }
 
+/* `riemann`, but at degree 0 with friction between beds whose steps it has smoothed. */
+INLINE void face_fluxes(const Work *w, const Traces *l, const Traces *r, const Normals *n,
+                        int64_t count, double rusanov, Fluxes residuals)
+{
+    if (DEGREE || !w->roughest) {
+        riemann(l, r, n, count, w->gravity, rusanov, residuals);
+        return;
+    }
+    Row force[2];
+    Traces left = *l, right = *r;
+    smooth_steps(w, &left, &right, n->squared, count, force);
+    riemann(&left, &right, n, count, w->gravity, rusanov, residuals);
+    for (int side = 0; side < 2; side++)
+        for (int64_t i = 0; i < count; i++)
+            residuals[side][1][i] += force[side][i] * n->x[i],
+                residuals[side][2][i] += force[side][i] * n->y[i];
+}
+
 #define GAUSS 0.21132486540518711775 /* (1 - 1 / sqrt 3) / 2 */
 
 INLINE double at_gauss_point(double near, double far) { return near + GAUSS * (far - near); }

@@ -33,6 +33,9 @@
 
 #define DRY_TOLERANCE 1e-9 /* m: a cell with less water keeps it, but it does not flow */
 #define TINY 1e-150        /* keeps 0 / 0 from arising */
+/* A step between cells of degree 0 is smoothed up to this many times the head that friction takes
+   along the face. Above 1, so that a film at rest soon finds its full speed. */
+#define FRICTION_ALLOWANCE 4
 
 enum {
     NODES_PER_SIDE = DEGREE + 1,
@@ -44,9 +47,13 @@ enum { RANGES = DEGREE > 1 ? 2 : 1 }; /* at a vertex: of means, and of corner va
 enum { AREA_WEIGHT = MODES, BED_MIN = MODES + SPHERE, BED_MAX }; /* rows of `cell_bed` */
 /* Rows of `derived`, which reconstruction.c fills: the mean surface elevation; the wet fraction of
    the area, times WET_FRACTION_FACTOR but at most 1; on the shore, the mean elevation of the dry
-   part; 1 if the water covers the bed, and otherwise 0; and the mean velocity. Degree 0 is bound by
-   memory, so it does without the rows from FULLY_WET on. */
-enum { SURFACE, WET_FRACTION, BANK_HEIGHT, FULLY_WET, MEAN_U, MEAN_V };
+   part; 1 if the water covers the bed, and otherwise 0; with friction, the surface that the water
+   would have as a level pool; and the mean velocity. Degree 0 is bound by memory, so it does without
+   the rows from FULLY_WET on. */
+enum { SURFACE, WET_FRACTION, BANK_HEIGHT, FULLY_WET, POOL_SURFACE, MEAN_U, MEAN_V };
+/* With friction, the last places of a vertex's upper and lower bounds: the negative of the lowest
+   level to which water can run off there, and the greatest mean depth. */
+enum { MINUS_OUTLET = 3, DEEPEST = 3 };
 /* Rows of `geometry`: 1 / area; perimeter / area, which times a wave speed limits the time step; x
    and y of the three sides' normals; the limiter's relative tolerance; and on the sphere the
    Coriolis parameter. Degree 0 in the plane does without the rows from NORMALS on. */
@@ -56,9 +63,12 @@ enum {
     GEOMETRY_ROWS = STORES_NORMALS ? CORIOLIS + SPHERE : NORMALS
 };
 /* The kinds of boundary, which boundary.c explains. */
-enum { WALL, OPEN, IMPOSED, INCIDENT, DISCHARGE };
+enum { WALL, OPEN, IMPOSED, INCIDENT, DISCHARGE, OUTFLOW };
 /* Columns of `boundary_data`. PRESCRIBED is the incoming surface in m, or a river's discharge per
-   length in m^2/s. INFLOW is the flow into the domain through the edge, in m^3/s. */
+   length in m^2/s. INFLOW is the flow into the domain through the edge, in m^3/s. OUTLET is the
+   level to which water can run off beyond an edge that is no wall, and BED_FALL how much lower the
+   bed is there. STEEPNESS is the bed's slope along a river or an outflow, over the square of
+   Manning's coefficient, or 0 if the flow has no normal depth. */
 enum {
     KIND,
     INITIAL_SURFACE,
@@ -67,6 +77,9 @@ enum {
     INITIAL_V,
     PRESCRIBED,
     INFLOW,
+    OUTLET,
+    BED_FALL,
+    STEEPNESS,
     BOUNDARY_COLUMNS
 };
 
@@ -98,6 +111,7 @@ typedef struct {
     double gravity, metres; /* m/s^2; metres in a unit of y */
     double coriolis;        /* 1/s; on the sphere, at the north pole */
     double diameter;        /* of the domain, in metres */
+    double roughest;        /* about the greatest Manning's coefficient; 0 only without friction */
     BedTree *bed;
     /* The forest. */
     int32_t *root, *cell_vertices, *cell_edges, *edge_sides, *boundary_edges;

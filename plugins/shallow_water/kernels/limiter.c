@@ -1,30 +1,48 @@
 /* Degree 1 and up: limits the slopes, and writes the depth, bed and velocity at the corners. */
 
-/* The range of the means of surface, u and v around each vertex. */
-static void bound_vertices(const Work *work, int64_t first, int64_t end)
+/* The range of the means of surface, u and v around each vertex. With friction a cell may turn out
+   to be a pool or a film, so the range has the surfaces of both, and what tells the two apart. */
+static void bound_vertices(const Work *work, int64_t first, int64_t end, const double *state)
 {
     const Work w = *work;
     const int64_t n = w.stride;
-    const double *s = w.derived + SURFACE * n;
+    const double *s = w.derived + (w.roughest ? POOL_SURFACE : SURFACE) * n;
     const double *u = w.derived + MEAN_U * n, *v = w.derived + MEAN_V * n;
     for (int64_t start = first; start < end; start += BLOCK) {
         Record upper[BLOCK], minus_lower[BLOCK];
         const int64_t count = block_length(start, end, BLOCK);
         write_rows(contiguous(upper), count, s + start, u + start, v + start, s + start);
         for (int64_t i = 0; i < 4 * count; i++) ((double *)minus_lower)[i] = -((double *)upper)[i];
+        if (w.roughest) {
+            Row film, minus_pool;
+            for (int64_t i = 0, cell = start; i < count; i++, cell++)
+                film[i] = state[cell] + w.cell_bed[cell], minus_pool[i] = -s[cell];
+            write_rows(contiguous(upper), count, film, u + start, v + start, minus_pool);
+            for (int64_t i = 0; i < count; i++) minus_lower[i].of[DEEPEST] = state[start + i];
+        }
         maximise_corners(&w, start, count, upper, minus_lower);
     }
 }
 
-/* The mirror image beyond the boundary counts too, or flow could not slow towards a wall. */
-static void bound_by_mirror(const Work *w, int32_t edge)
+/* The mirror image beyond boundary edge number `i` counts too, or flow could not slow towards a
+   wall. With friction, a surface may go on along the bed through any other side. */
+static void bound_by_mirror(const Work *w, int64_t i)
 {
-    const int32_t side = w->edge_sides[2 * edge];
-    const Vector normal = unit_normal(w, side), flow = mean_velocity(w, side / 3);
-    const double s = w->derived[SURFACE * w->stride + side / 3];
+    const int32_t edge = w->boundary_edges[i], side = w->edge_sides[2 * edge], cell = side / 3;
+    const Vector normal = unit_normal(w, side), flow = mean_velocity(w, cell);
+    const double s = w->derived[(w->roughest ? POOL_SURFACE : SURFACE) * w->stride + cell];
     const double twice = 2 * (flow.x * normal.x + flow.y * normal.y);
     const double x = flow.x - twice * normal.x, y = flow.y - twice * normal.y;
-    maximise_edge_ends(w, edge, (Record){{s, x, y}}, (Record){{-s, -x, -y}});
+    const double *boundary_data = w->boundary_data + BOUNDARY_COLUMNS * i;
+    const int is_open = w->roughest && boundary_data[KIND] != WALL;
+    const Polynomial bed = load_polynomial(w->cell_bed + cell, w->stride);
+    for (int end = 1; end <= 2; end++) {
+        const int corner = (side + end) % 3;
+        const double beyond = is_open ? s + 2 * corner_offset(bed, corner) : s;
+        const Record upper = {{beyond, x, y, is_open ? -boundary_data[OUTLET] : -INFINITY}};
+        maximise_vertex(w, w->cell_vertices[3 * cell + corner], &upper,
+                        &(Record){{-beyond, -x, -y}});
+    }
 }
 
 /* The factor that scales an offset from the mean to just fill the room above or below the mean. */
@@ -80,6 +98,9 @@ INLINE void limit_surface(const Work *w, LimiterBlock *b, int is_limited)
     INDEPENDENT
     for (int64_t i = 0, cell = b->start; i < b->count; i++, cell++)
         derived[FULLY_WET * n + i] = is_fully_wet(w, cell, state[i]);
+    Row is_film = {0};
+    if (w->roughest)
+        find_films(w, b->start, b->count, state - b->start, b->bounds, is_limited, is_film);
     if (is_limited) return;
     INDEPENDENT
     for (int64_t i = 0, cell = b->start; i < b->count; i++, cell++) {
@@ -95,7 +116,7 @@ INLINE void limit_surface(const Work *w, LimiterBlock *b, int is_limited)
             below = smaller(below, larger(zero, water.mean - corner_offset(bed, k)));
             scale = smaller(scale, limiter_factor(corner_offset(water, k), above, below, tiny));
         }
-        if (HIGHER_MODES) scale = larger(scale, b->is_smooth[i]);
+        scale = larger(scale, HIGHER_MODES ? larger(is_film[i], b->is_smooth[i]) : is_film[i]);
         state[n + i] = water.coefficient[0] * scale,
                   state[2 * n + i] = water.coefficient[1] * scale;
     }
@@ -287,7 +308,10 @@ INLINE double limit(const Work *work, int64_t first, int64_t end, double *state,
             continue;
         }
         Bounds bounds;
-        gather_bounds(&w, start, count, 3, &bounds);
+        if (w.roughest)
+            gather_bounds(&w, start, count, 4, &bounds);
+        else
+            gather_bounds(&w, start, count, 3, &bounds);
 #if DEGREE > 1
         rate = max_bits(rate, limit_high_order(&w, start, count, state, &bounds, is_limited));
 #else

@@ -162,10 +162,9 @@ void extrapolate(const Work *w, const int64_t *spans, int64_t count, const doubl
                 result[i] = from[i] + factor * (to[i] - from[i]);
 }
 
-/* Ends the steps of some spans: takes their `result` as the state, with rain and friction. */
+/* Ends the steps of some spans: takes their `result` as the state, with the rain. */
 void finish_steps(const Work *w, const int64_t *spans, int64_t count, const double *result,
-                  double dt, const double *rain, int64_t has_rain, const double *manning,
-                  int64_t has_friction, double *state)
+                  double dt, const double *rain, int64_t has_rain, double *state)
 {
     for (const Span *span = (const Span *)spans; count--; span++) {
         const double step = dt * (1 << span->step_level);
@@ -173,7 +172,6 @@ void finish_steps(const Work *w, const int64_t *spans, int64_t count, const doub
             memcpy(state + first, result + first, 8 * (span->end - span->start));
         for (int64_t cell = span->start; has_rain && cell < span->end; cell++)
             state[cell] += step * rain[cell];
-        if (has_friction) apply_friction(w, span->start, span->end, state, manning, step);
     }
 }
 
@@ -197,6 +195,6 @@ void prepare_local_reconstruction(const Work *w, const int64_t *spans, int64_t c
         const int32_t *v = w->cell_vertices + w->edge_sides[2 * w->boundary_edges[i]] / 3 * 3;
         if (vertex_step_levels[v[0]] <= top_level || vertex_step_levels[v[1]] <= top_level ||
             vertex_step_levels[v[2]] <= top_level)
-            bound_by_mirror(w, w->boundary_edges[i]);
+            bound_by_mirror(w, i);
     }
 }

@@ -3,7 +3,7 @@
 
    A cell is dry, on the shore, or fully wet. Only a fully wet one has more than means. A shore cell
    is a level pool over the WET_FRACTION of its area, beside a dry bank whose mean elevation is
-   BANK_HEIGHT. */
+   BANK_HEIGHT. The limiter may yet find it to be a film, which is fully wet; see friction.c. */
 
 /* The less of its cell a pool covers, the faster its surface responds to a flux. For stability,
    water therefore flows through only the wet fraction of each side. Higher degrees take stages at
@@ -114,11 +114,14 @@ static void clear_report(double *report)
 static void derive_means(const Work *w, Span span, double *state, double *report)
 {
     if (derive_wet_means(w, span, state, report)) correct_shore_means(w, span, state, report);
+    if (DEGREE && w->roughest)
+        memcpy(w->derived + POOL_SURFACE * w->stride + span.start,
+               w->derived + SURFACE * w->stride + span.start, 8 * (span.end - span.start));
 }
 
 static void update_vertex_bounds(const Work *w, Span span, const double *state)
 {
-    bound_vertices(w, span.start, span.end);
+    bound_vertices(w, span.start, span.end, state);
 #if DEGREE > 1
     bound_corners(w, span.start, span.end, state);
 #endif
@@ -137,7 +140,7 @@ void prepare_reconstruction(const Work *w, double *state, double *report)
         cleared = clear_vertices(w, span.start, span.end, cleared);
         update_vertex_bounds(w, span, state);
     }
-    for (int64_t i = 0; i < w->boundary_count; i++) bound_by_mirror(w, w->boundary_edges[i]);
+    for (int64_t i = 0; i < w->boundary_count; i++) bound_by_mirror(w, i);
 }
 
 /* The second half, for some spans: limits them, unless the state `is_limited` already, and writes

@@ -1,4 +1,4 @@
-/* The kernel engine: one explicit Euler stage, and friction. _forms.py states the same scheme. */
+/* The kernel engine: one explicit Euler stage. _forms.py states the same scheme. */
 
 /* Adds a fully wet cell's volume integrals to the moments of its corners. Advection is integrated
    by parts, and sums to zero; pressure and bed slope together are -g h grad(surface). */
@@ -95,7 +95,7 @@ INLINE void rotate(double x, double y, double angle, double change[3])
 
 /* The arguments of `stage`. */
 typedef struct {
-    const double *state, *base;
+    const double *state, *base, *manning;
     double dt, keep, dither, *result;
 } Update;
 
@@ -129,6 +129,20 @@ INLINE void update_mode(const Work *w, Update u, int64_t start, int64_t count, i
     }
 }
 
+/* Heun's second stage is also the mean of the first and of a step from the `base` at the present
+   rate. With friction in that step, two stages decay exactly as one would. */
+static void apply_friction(const Work *work, const Update *u, int64_t start, int64_t count,
+                           Row rates[3][MODES])
+{
+    const Work w = *work;
+    const double *inverse_area = w.geometry + INVERSE_AREA * w.stride;
+    Row depth;
+    for (int64_t i = 0, cell = start; i < count; i++, cell++)
+        depth[i] = u->keep * u->base[cell] +
+                   (1 - u->keep) * (u->state[cell] + u->dt * inverse_area[cell] * rates[0][0][i]);
+    add_friction(&w, start, count, DEGREE == 1 ? u->base : u->state, depth, u->manning, u->dt, rates);
+}
+
 INLINE void sweep_cells(const Work *w, Span span, Residuals residuals, Update u, int dry)
 {
     for (int64_t start = span.start; start < span.end; start += BLOCK) {
@@ -141,6 +155,7 @@ INLINE void sweep_cells(const Work *w, Span span, Residuals residuals, Update u,
 #else
         if (!dry) sum_at_corner(residuals, place, count, 0, (Row *)rates);
 #endif
+        if (!dry && w->roughest) apply_friction(w, &u, start, count, rates);
         update_mode(w, u, start, count, 0, rates, dry);
         for (int mode = 1; mode < MODES; mode++) update_mode(w, u, start, count, mode, rates, dry);
     }
@@ -149,53 +164,18 @@ INLINE void sweep_cells(const Work *w, Span span, Residuals residuals, Update u,
 /* result = keep * base + (1 - keep) * (state + dt * rate of state), for a reconstructed state.
    Degree 0 has one stage and keeps nothing. _engines.py explains `dither`. */
 void stage(const Work *work, const int64_t *spans, int64_t count, const double *state, double dt,
-           const double *base, double keep, double dither, double *result, double rusanov)
+           const double *base, double keep, double dither, double *result, double rusanov,
+           const double *manning)
 {
     const Work w = *work;
     Residuals residuals __attribute__((aligned(64)));
     traces(&w)[SIDE_NODES[0][0] * w.stride + right_cell(&w, -1)].depth = -1;
     for (const Span *span = (const Span *)spans; count--; span++) {
-        const Update update = {state, base, dt * (1 << span->step_level), keep, dither, result};
+        const Update update = {state, base, manning, dt * (1 << span->step_level),
+                               keep, dither, result};
         if (sweep_faces(&w, *span, rusanov, residuals))
             sweep_cells(&w, *span, residuals, update, 0);
         else
             sweep_cells(&w, *span, residuals, update, 1);
-    }
-}
-
-/* x^(-1/3), to rounding, for x within the range of a float. libm's cbrt does not vectorise. */
-INLINE double inverse_cube_root(double x)
-{
-    float guess = x;
-    uint32_t bits;
-    memcpy(&bits, &guess, 4);
-    bits = 0x54a2fa8c - bits / 3; /* divides the exponent by -3: within 4 % */
-    memcpy(&guess, &bits, 4);
-    double root = guess;
-    UNROLLED
-    for (int i = 0; i < 3; i++) { /* each pass cubes the error */
-        double error = 1 - x * root * root * root;
-        root += root * error * (1.0 / 3 + 2.0 / 9 * error);
-    }
-    return root;
-}
-
-/* Manning friction, dq/dt = -g n^2 |q| q / h^(7/3), solved exactly for fixed depth. */
-void apply_friction(const Work *work, int64_t start, int64_t end, double *state,
-                    const double *manning, double dt)
-{
-    const Work w = *work;
-    const int64_t n = w.stride;
-    INDEPENDENT
-    for (int64_t cell = start; cell < end; cell++) {
-        double *q = state + MODES * n + cell,
-               root = inverse_cube_root(larger(state[cell], DRY_TOLERANCE));
-        double inverse_depth = root * root * root,
-               discharge = sqrt(q[0] * q[0] + q[MODES * n] * q[MODES * n]);
-        double drag = w.gravity * manning[cell] * manning[cell] * discharge * inverse_depth *
-                      inverse_depth * root;
-        double factor = 1 / (1 + dt * drag);
-        UNROLLED
-        for (int row = 0; row < 2 * MODES; row++) q[row * n] *= factor;
     }
 }

@@ -4,6 +4,7 @@
 typedef struct {
     CellBed cell_bed;
     Polynomial of[3]; /* water, and the discharge along x and y */
+    int is_film;
 } Cell;
 
 INLINE Cell load_cell(const Work *w, const double *state, int64_t index)
@@ -11,6 +12,7 @@ INLINE Cell load_cell(const Work *w, const double *state, int64_t index)
     Cell cell = {load_cell_bed(w, index)};
     for (int q = 0; q < 3; q++)
         cell.of[q] = load_polynomial(state + q * MODES * w->stride + index, w->stride);
+    cell.is_film = has_slope(cell.of[0]) && !is_fully_wet(w, index, cell.of[0].mean);
     return cell;
 }
 
@@ -58,12 +60,34 @@ INLINE int split_by_projection(Cell parent, double depth_offset, const double of
     return 1;
 }
 
+/* A film's children get its depth and discharge, each on its own bed. */
+static void split_film(const Cell *parent, double share, Cell child[2])
+{
+    Polynomial of[3] = {linear_part(parent->of[0]), linear_part(parent->of[1]),
+                        linear_part(parent->of[2])};
+    for (int k = 0; k < 2; k++) of[0].coefficient[k] -= parent->cell_bed.elevation.coefficient[k];
+    for (int i = 0; i < 2; i++) {
+        for (int q = 0; q < 3; q++) {
+            child[i].of[q] = project_to_child(of[q], i);
+            child[i].of[q].mean = of[q].mean + 2 * (1 - share - i) * child_mean_offset(of[q]);
+        }
+        child[i].of[0].mean = larger(0, child[i].of[0].mean);
+        for (int k = 0; k < 2; k++)
+            child[i].of[0].coefficient[k] += child[i].cell_bed.elevation.coefficient[k];
+    }
+}
+
 /* Splits by projection where that is safe, and otherwise into two pools with one surface. */
 static void split(const BedTree *bed, const Cell *parent, Cell child[2])
 {
     double depth = parent->of[0].mean, depths[2] = {0, 0};
     for (int i = 0; i < 2; i++) child[i].cell_bed = child_bed(bed, parent->cell_bed, i);
     const double share = SPHERE ? area_share(child[0].cell_bed, child[1].cell_bed) : 0.5;
+    child[0].is_film = child[1].is_film = parent->is_film;
+    if (parent->is_film) {
+        split_film(parent, share, child);
+        return;
+    }
     if (is_covered(parent)) {
         const double offset_weight[2] = {2 * (1 - share), -2 * share};
         double depth_offset =
@@ -102,7 +126,7 @@ static Cell merge(Cell a, Cell b, CellBed cell_bed)
     Cell parent = {cell_bed};
     double share = area_share(a.cell_bed, b.cell_bed),
            depth = parent_mean(a.of[0].mean, b.of[0].mean, share);
-    int covered = is_covered(&a) && is_covered(&b);
+    int covered = (a.is_film || is_covered(&a)) && (b.is_film || is_covered(&b));
     a.of[0].mean += a.cell_bed.elevation.mean, b.of[0].mean += b.cell_bed.elevation.mean;
     for (int q = 0; q < 3; q++) parent.of[q] = project_to_parent(a.of[q], b.of[q], share);
     if (!covered) parent.of[0] = (Polynomial){0};

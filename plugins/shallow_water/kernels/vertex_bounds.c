@@ -54,14 +54,14 @@ typedef struct {
     Row upper[3][4], minus_lower[3][4];
 } Bounds;
 
-/* Reads the first `width` upper bounds, and the first three lower ones. */
+/* Reads the first `width` upper and lower bounds. */
 INLINE void gather_bounds(const Work *w, int64_t start, int64_t count, int width, Bounds *bounds)
 {
     for (int k = 0; k < 3; k++) {
         const uint32_t *vertices = (const uint32_t *)w->cell_vertices + 3 * start + k;
         read_rows((Selection){at_vertex(w, 0), vertices, 3, 2 * RANGES}, count, width,
                   bounds->upper[k]);
-        read_rows((Selection){at_vertex(w, 0) + 1, vertices, 3, 2 * RANGES}, count, 3,
+        read_rows((Selection){at_vertex(w, 0) + 1, vertices, 3, 2 * RANGES}, count, width,
                   bounds->minus_lower[k]);
     }
 }

@@ -1,4 +1,4 @@
-"""What lies beyond each boundary edge: a wall, still water, an incoming wave or a river."""
+"""What lies beyond each boundary edge: a wall, still water, a wave, a river or an outflow."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from samoa_fd import InputError
 from samoa_fd.toolkit import Field, FieldLike, Forest
 
 from ..coast._inflows import River
+from ..coast._slopes import set_slopes
 from ..kernels import (
     IMPOSED,
     INCIDENT,
@@ -18,6 +19,8 @@ from ..kernels import (
     INITIAL_V,
     KIND,
     OPEN,
+    OUTFLOW,
+    OUTLET,
     PRESCRIBED,
     STARTS_DRY,
 )
@@ -36,25 +39,29 @@ class Boundaries:
         field: Callable[[FieldLike, str], Field],
         initial: InitialWater,
         absorbing: bool,
+        manning: Field,
     ) -> None:
         roots = forest.roots
-        self._initial = initial
+        self._initial, self._manning = initial, manning
+        self._is_outflow = np.zeros(len(roots.edge_sides), bool)
         self._wave_kind = INCIDENT if absorbing else IMPOSED
         self._waves: dict[int, Field] = {}
         self._root_edges: dict[int, np.ndarray] = {}  # for each side that is no wall, a mask
         for tag, condition in conditions.items():
             roots.boundary_edges_with(tag)  # refuses an unknown id
             word = condition.lower() if isinstance(condition, str) else None
-            if word not in ("wall", "open"):
-                self._waves[tag] = field(condition, f"boundaries[{tag}]")
-            if word != "wall":
+            if word == "outflow":
+                self._is_outflow |= _edges_with(forest, tag)
+            elif word != "wall":
+                if word != "open":
+                    self._waves[tag] = field(condition, f"boundaries[{tag}]")
                 self._root_edges[tag] = _edges_with(forest, tag)
         self.rivers = [
             River(field(discharge, f"discharge[{tag}]"), _edges_with(forest, tag))
             for tag, discharge in discharges.items()
         ]
         self._is_open = np.any([*self._root_edges.values()], axis=0)
-        self.all_walls = not (self._root_edges or self.rivers)
+        self.all_walls = not (self._root_edges or self.rivers or self._is_outflow.any())
         self.vary_in_time = bool(self._waves or self.rivers)
         if both := sorted(conditions.keys() & discharges.keys()):
             raise InputError(
@@ -75,21 +82,27 @@ class Boundaries:
     def _find_sides(self, work: Workspace) -> None:
         forest = work.forest
         for river in self.rivers:
-            river.attach(work)
+            river.attach(work, self._manning)
+        on_roots = forest.edge_root[forest.boundary_edges]
+        if self._is_outflow.any():
+            rows = np.flatnonzero(self._is_outflow[on_roots])
+            work.boundary_data[rows, KIND], work.boundary_data[rows, OUTLET] = OUTFLOW, -np.inf
+            set_slopes(work, rows, self._manning, is_outflow=True)
         if not self._root_edges:
             return
-        on_roots = forest.edge_root[forest.boundary_edges]
         rows = np.flatnonzero(self._is_open[on_roots])
         points = forest.edge_middles(forest.boundary_edges[rows])
         surface = self._initial.surface(points)
         work.boundary_data[rows, KIND] = OPEN
-        work.boundary_data[rows, INITIAL_SURFACE] = surface - work.bed.datum
+        for column in (INITIAL_SURFACE, OUTLET):
+            work.boundary_data[rows, column] = surface - work.bed.datum
         work.boundary_data[rows, STARTS_DRY] = surface <= work.bed.at_rest(points)
         for column, component in zip((INITIAL_U, INITIAL_V), self._initial.velocity, strict=True):
             work.boundary_data[rows, column] = component(points)
         for tag, wave in self._waves.items():
             own = self._root_edges[tag][on_roots[rows]]
             self._sides.append((wave, rows[own], points[own]))
+            work.boundary_data[rows[own], OUTLET] = np.inf
 
     def set_time(self, time: float) -> None:
         """Sets the incoming surfaces. A side is open outside the span of its series."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import struct
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Protocol
 
 import firedrake as fd
@@ -12,7 +13,15 @@ import numpy as np
 from samoa_fd import SierpinskiGrid
 from samoa_fd.toolkit import Nodal, numbering_of
 
-from ..kernels import BANK_HEIGHT, BOUNDARY_COLUMNS, INFLOW, INVERSE_AREA, WET_FRACTION
+from ..kernels import (
+    BANK_HEIGHT,
+    BOUNDARY_COLUMNS,
+    DRY_TOLERANCE,
+    INFLOW,
+    INVERSE_AREA,
+    OUTLET,
+    WET_FRACTION,
+)
 from . import _forms
 from ._workspace import Spans, Workspace
 
@@ -24,8 +33,8 @@ class Engine(Protocol):
 
     has_source: bool
 
-    def attach(self, grid: SierpinskiGrid) -> None:
-        """Prepares for the workspace's present grid."""
+    def attach(self, grid: SierpinskiGrid, manning: np.ndarray) -> None:
+        """Prepares for the workspace's present grid, with each cell's Manning coefficient."""
 
     def stage(
         self, state: np.ndarray, time: float, dt: float, base: np.ndarray, keep: float
@@ -35,9 +44,6 @@ class Engine(Protocol):
         `state` must be the one that was reconstructed last. Returns this rank's inflows in m³/s, in
         parts that do not depend on the partition.
         """
-
-    def apply_friction(self, manning: np.ndarray, dt: float) -> None:
-        """Applies `dt` seconds of friction to the trial, with each cell's Manning coefficient."""
 
 
 def _dither(time: float) -> float:
@@ -61,8 +67,8 @@ class KernelEngine:
         self._work = work
         self.rusanov = float(flux == "rusanov")
 
-    def attach(self, grid: SierpinskiGrid) -> None:
-        pass
+    def attach(self, grid: SierpinskiGrid, manning: np.ndarray) -> None:
+        self._manning = manning
 
     def stage(
         self, state: np.ndarray, time: float, dt: float, base: np.ndarray, keep: float
@@ -83,11 +89,8 @@ class KernelEngine:
         result: np.ndarray,
     ) -> None:
         """Does `stage` in some spans, for a state that was reconstructed into `struct`."""
-        arguments = state, dt, base, keep, _dither(time), result, self.rusanov
+        arguments = state, dt, base, keep, _dither(time), result, self.rusanov, self._manning
         self._work.sweeps.call("stage", struct, *spans, *arguments)
-
-    def apply_friction(self, manning: np.ndarray, dt: float) -> None:
-        self._work.call("apply_friction", 0, self._work.cells, self._work.trial, manning, dt)
 
 
 class FormEngine:
@@ -98,9 +101,10 @@ class FormEngine:
         self.has_source = source is not None
         self._time, self._dt, self._gravity = map(fd.Constant, (0.0, 0.0, work.gravity))
         self._coriolis = fd.Constant(work.earth.coriolis_parameter)
+        self._roughest = fd.Constant(work.roughest) if work.roughest else None
         self._metres = fd.Constant(work.earth.metres) if work.earth.lonlat else None
 
-    def attach(self, grid: SierpinskiGrid) -> None:
+    def attach(self, grid: SierpinskiGrid, manning: np.ndarray) -> None:
         mesh, work, degree = grid.mesh, self._work, self._work.degree
 
         def function(family: str, degree: int, components: int) -> fd.Function:
@@ -110,17 +114,18 @@ class FormEngine:
         self._nodes, self._discharge = self._nodal.function(4), self._nodal.function(2)
         self._shore = function("DG", 0, 4)
         self._boundary_data = function("HDiv Trace", 0, BOUNDARY_COLUMNS)
-        self._means = function("DG", 0, 4)
-        self._factor = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+        self._manning = manning
 
         depth, bed, u, v = self._nodes
         fraction, bank, *mean = self._shore
         water = _forms.Water(depth, bed, fd.as_vector([u, v]), fraction, bank, fd.as_vector(mean))
         test = fd.TestFunction(fd.VectorFunctionSpace(mesh, "DG", degree, dim=3))
-        scheme = _forms.Scheme(mesh, self._gravity, self._flux, degree, self._metres)
+        scheme = _forms.Scheme(
+            mesh, self._gravity, self._flux, degree, self._metres, self._roughest
+        )
         self._rate = scheme.inner_terms(water, test)
         if work.variant.rotation:
-            self._rate += scheme.rotation_terms(
+            self._rotation = scheme.rotation_terms(
                 water, self._discharge, self._coriolis, self._dt, test
             )
         self._exchange = scheme.boundary_terms(water, self._boundary_data, test)
@@ -129,8 +134,6 @@ class FormEngine:
             terms = self._source(water.fraction * depth, water.velocity, position, self._time)
             source_term = scheme.area * fd.inner(fd.as_vector(terms), test)
             self._exchange += source_term * fd.dx(degree=2 * degree + 2)
-        depth, qx, qy, manning = self._means
-        self._friction = scheme.friction_factor(depth, fd.as_vector([qx, qy]), manning, self._dt)
 
     def stage(
         self, state: np.ndarray, time: float, dt: float, base: np.ndarray, keep: float
@@ -138,6 +141,7 @@ class FormEngine:
         work, numbering, forest = self._work, self._numbering, self._work.forest
         boundary_data = np.zeros((3 * work.cells, BOUNDARY_COLUMNS))
         boundary_data[forest.edge_sides[forest.boundary_edges, 0]] = work.boundary_data
+        boundary_data[:, OUTLET] = 0  # which only the limiter needs, and may be infinite
         numbering.write(self._boundary_data, boundary_data.reshape(work.cells, 3, BOUNDARY_COLUMNS))
         traces = work.traces()
         self._nodal.write(self._nodes, np.concatenate([np.abs(traces[:1]), traces[1:]]))
@@ -152,18 +156,30 @@ class FormEngine:
         self._dt.assign(dt)
 
         exchange = self._nodal.moments(self._exchange)
-        moments = self._nodal.moments(self._rate) + exchange
-        rate = np.einsum("nm,qnc->qmc", work.basis.duals(work.basis.nodes), moments)
-        rate[:, 1:] *= work.fully_wet()
+        duals, to_modes = work.basis.duals(work.basis.nodes), partial(np.einsum, "nm,qnc->qmc")
+        rate = to_modes(duals, self._nodal.moments(self._rate) + exchange)
         start, step = work.coefficients(base), dt * work.geometry[INVERSE_AREA, : work.cells]
+        if work.roughest:  # stage.c says from which state it acts
+            depth = keep * start[0, 0] + (1 - keep) * (state[0, : work.cells] + step * rate[0, 0])
+            self._add_friction(
+                rate, work.coefficients(base if work.degree == 1 else state), depth, dt
+            )
+        if work.variant.rotation:
+            rate += to_modes(duals, self._nodal.moments(self._rotation))
+        rate[:, 1:] *= work.fully_wet()
         change = (1 - keep) * ((work.coefficients(state) - start) + step * rate)
         flows = np.abs(start[1:, 0]).sum(axis=0) > 1e-10 * start[0, 0]
         change[0, 0] += _dither(time) * flows * np.spacing(start[0, 0])
         work.coefficients(work.trial)[...] = start + change
         return exchange[0].sum(axis=0)
 
-    def apply_friction(self, manning: np.ndarray, dt: float) -> None:
-        coefficients = self._work.coefficients(self._work.trial)
-        self._numbering.write(self._means, np.vstack([coefficients[:, 0], manning])[:, None].T)
-        self._dt.assign(dt)
-        coefficients[1:] *= self._numbering.read(self._factor.interpolate(self._friction))[:, 0]
+    def _add_friction(
+        self, rate: np.ndarray, origin: np.ndarray, depth: np.ndarray, dt: float
+    ) -> None:
+        """As `add_friction` in friction.c, which explains it. It is local to each cell."""
+        work = self._work
+        inverse_area = work.geometry[INVERSE_AREA, : work.cells]
+        k = work.gravity * self._manning**2 / np.maximum(depth, DRY_TOLERANCE) ** (7 / 3)
+        decay, force = k * np.hypot(*origin[1:, 0]), inverse_area * np.hypot(*rate[1:, 0])
+        rate[1:] -= decay / inverse_area * origin[1:]
+        rate[1:] /= np.sqrt(1 + dt**2 * k * force) + dt * decay

@@ -8,8 +8,9 @@ For depth h, velocity u and bed b:
 Here n is Manning's coefficient, and r = f + u tan(latitude) / radius is the rate at which the
 Coriolis force and the sphere's curvature turn the flow.
 
-Advection is integrated by parts and pressure is not, so every term vanishes by itself in a lake at
-rest. Test functions have three components: water, and momentum along x and y.
+Friction is local to each cell, and _engines.py adds it. Advection is integrated by parts and
+pressure is not, so every term vanishes by itself in a lake at rest. Test functions have three
+components: water, and momentum along x and y.
 """
 
 from __future__ import annotations
@@ -22,16 +23,20 @@ import ufl
 from ufl import as_vector, conditional, dot, grad, inner, max_value, min_value, sqrt
 
 from ..kernels import (
+    BED_FALL,
     DISCHARGE,
     DRY_TOLERANCE,
+    FRICTION_ALLOWANCE,
     IMPOSED,
     INITIAL_SURFACE,
     INITIAL_U,
     INITIAL_V,
     KIND,
     OPEN,
+    OUTFLOW,
     PRESCRIBED,
     STARTS_DRY,
+    STEEPNESS,
     WALL,
 )
 
@@ -71,6 +76,7 @@ class Scheme:
     flux: str
     degree: int
     metres: Expression | None  # in a degree of latitude; None in the plane
+    roughest: Expression | None  # the greatest Manning's coefficient; None without friction
 
     @property
     def area(self) -> Expression:
@@ -80,7 +86,9 @@ class Scheme:
     def inner_terms(self, water: Water, test: Expression) -> ufl.Form:
         """The state's rate of change, tested, from the cells and the edges between them."""
         h, u, (normal, length) = water.depth, water.velocity, self._edges()
-        left, right = self.edge_residuals(water.on("+"), water.on("-"), normal("+"))
+        left, right = self.edge_residuals(
+            water.on("+"), water.on("-"), normal("+"), (length * ufl.FacetArea(self.mesh))("+")
+        )
         residual = length("+") * (inner(left, test("+")) + inner(right, test("-")))
         form = residual * ufl.dS(degree=2 * self.degree)
         if self.degree:
@@ -109,14 +117,16 @@ class Scheme:
         """The boundary's part of the tested rate. `boundary_data` has the columns of layout.h."""
         (normal, length), u, flow = self._edges(), water.velocity, boundary_data[PRESCRIBED]
         mirrored = replace(water, velocity=u - 2 * dot(u, normal) * normal)
-        wall, river, residual = (
-            self.edge_residuals(water, other, normal)[0]
+        wall, river, outflow, residual = (
+            self.edge_residuals(water, other, normal, length * ufl.FacetArea(self.mesh))[0]
             for other in (
                 mirrored,
-                self.river(water, flow, normal),
+                self.river(water, boundary_data, normal),
+                self.outflow(water, boundary_data, normal),
                 self.exterior_state(water, boundary_data, normal),
             )
         )
+        residual = conditional(ufl.eq(boundary_data[KIND], OUTFLOW), outflow, residual)
         for kind, given, found in ((WALL, 0, wall), (DISCHARGE, flow, river)):
             exact = as_vector([given, found[1], found[2]])
             residual = conditional(ufl.eq(boundary_data[KIND], kind), exact, residual)
@@ -139,7 +149,7 @@ class Scheme:
         return normal / length, length
 
     def exterior_state(self, inside: Water, boundary_data: Expression, normal: Expression) -> Water:
-        """The state just outside a side that is no wall or river; boundary.c gives the reasons."""
+        """The state just outside a side that is open or has waves; boundary.c gives the reasons."""
         g, kind = self.gravity, boundary_data[KIND]
         initial_depth = max_value(0, boundary_data[INITIAL_SURFACE] - inside.bed)
         initial_depth = conditional(
@@ -162,15 +172,30 @@ class Scheme:
         slip = inside.mean_velocity - dot(inside.mean_velocity, normal) * normal
         return replace(inside, depth=depth, velocity=outwards * normal + slip, fraction=1.0)
 
-    def river(self, inside: Water, flow: Expression, normal: Expression) -> Water:
-        """The state just outside a river's side, which brings `flow`, in m²/s."""
-        depth = max_value(inside.depth, (flow**2 / self.gravity) ** (1 / 3))
+    def river(self, inside: Water, boundary_data: Expression, normal: Expression) -> Water:
+        """The state just outside a river's side."""
+        flow, steepness = boundary_data[PRESCRIBED], max_value(boundary_data[STEEPNESS], 1e-150)
+        least = min_value((flow**2 / self.gravity) ** (1 / 3), (flow**2 / steepness) ** 0.3)
+        depth = max_value(inside.depth, least)
         inwards = flow / max_value(depth, 1e-150)
         mirrored = 2 * inwards + dot(inside.velocity, normal)
         velocity = -conditional(depth > inside.depth, inwards, mirrored) * normal
         return replace(inside, depth=depth, velocity=velocity, fraction=1.0)
 
-    def edge_residuals(self, left: Water, right: Water, normal: Expression) -> list[Expression]:
+    def outflow(self, inside: Water, boundary_data: Expression, normal: Expression) -> Water:
+        """The state just outside a side through which water leaves at its normal depth."""
+        depth, outwards = max_value(0, inside.depth), dot(inside.velocity, normal)
+        product = boundary_data[STEEPNESS] * depth ** (4 / 3)
+        squared, critical = dot(inside.velocity, ufl.perp(normal)) ** 2, sqrt(self.gravity * depth)
+        speed = product * sqrt(2 / max_value(squared + sqrt(squared**2 + 4 * product**2), 1e-150))
+        is_normal = ufl.And(product > 0, speed < critical)
+        target = conditional(is_normal, speed, max_value(critical, outwards))
+        velocity = inside.velocity + 2 * (target - outwards) * normal
+        return replace(inside, bed=inside.bed - boundary_data[BED_FALL], velocity=velocity)
+
+    def edge_residuals(
+        self, left: Water, right: Water, normal: Expression, length: Expression
+    ) -> list[Expression]:
         """The flux of water and momentum into each of an edge's two cells, per length.
 
         The pools meet over the lesser wet fraction. Over the rest of the greater, that pool meets
@@ -178,12 +203,32 @@ class Scheme:
         """
         shared = min_value(left.fraction, right.fraction)
         parts = (
-            (shared, self.riemann(left, right, normal)),
-            (left.fraction - shared, self.riemann(left, right.dry_part(), normal)),
-            (right.fraction - shared, self.riemann(left.dry_part(), right, normal)),
+            (shared, self.face_fluxes(left, right, normal, length)),
+            (left.fraction - shared, self.face_fluxes(left, right.dry_part(), normal, length)),
+            (right.fraction - shared, self.face_fluxes(left.dry_part(), right, normal, length)),
         )
         return [
             sum((w * residuals[side] for w, residuals in parts), ufl.zero(3)) for side in (0, 1)
+        ]
+
+    def face_fluxes(
+        self, left: Water, right: Water, normal: Expression, length: Expression
+    ) -> list[Expression]:
+        """`riemann`, but at degree 0 with the steps that friction.c smooths, and their force."""
+        if self.degree or self.roughest is None:
+            return self.riemann(left, right, normal)
+        step = left.bed - right.bed
+        fall, sign = step + (left.depth - right.depth), conditional(step > 0, 1.0, -1.0)
+        upper = conditional(step > 0, left.depth, right.depth)
+        squared = conditional(step > 0, *(dot(w.velocity, w.velocity) for w in (left, right)))
+        loss = self.roughest**2 * squared / max_value(upper, DRY_TOLERANCE) ** (4 / 3) * length
+        shared = min_value(abs(step), max_value(0, sign * fall))
+        half = sign * min_value(shared, FRICTION_ALLOWANCE * loss) / 2
+        smoothed = replace(left, bed=left.bed - half), replace(right, bed=right.bed + half)
+        force = self.gravity * half * as_vector([0, *normal])
+        return [
+            residual + min_value(each.depth, upper) * force
+            for residual, each in zip(self.riemann(*smoothed, normal), smoothed, strict=True)
         ]
 
     def riemann(self, left: Water, right: Water, normal: Expression) -> list[Expression]:
@@ -210,10 +255,3 @@ class Scheme:
             excess = dot(as_vector([advected[1], advected[2]]) - advected[0] * upwind, along)
             advected -= excess * as_vector([0, *along])
         return [-advected - wr * pressure, advected - wl * pressure]
-
-    def friction_factor(
-        self, depth: Expression, discharge: Expression, manning: Expression, dt: Expression
-    ) -> Expression:
-        """The share of a cell's discharge that friction leaves after `dt`, at fixed depth."""
-        drag = self.gravity * manning**2 * sqrt(dot(discharge, discharge))
-        return 1 / (1 + dt * drag / max_value(depth, DRY_TOLERANCE) ** (7 / 3))

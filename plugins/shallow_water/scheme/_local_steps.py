@@ -100,7 +100,7 @@ class LocalStepper(Stepper):
         shortest = self.stable_step() / 2**MAX_STEP_LEVEL
         return 0.5 ** self._choose_step_levels(shortest, MAX_STEP_LEVEL)
 
-    def step(self, time: float, until: float, manning: np.ndarray | None) -> Step:
+    def step(self, time: float, until: float) -> Step:
         work = self._work
         shortest = min(self._shortest(), until - time)
         shortest = self._limited_by_inflow(time, until, shortest, 2**MAX_STEP_LEVEL)
@@ -111,11 +111,11 @@ class LocalStepper(Stepper):
         if not work.bed.is_moving:
             top = min(math.ceil(math.log2(length / shortest)), MAX_STEP_LEVEL)
         while top > 0 and time + length / 2**top > time:
-            if done := self._attempt_local(time, length / 2**top, top, manning):
+            if done := self._attempt_local(time, length / 2**top, top):
                 return done._replace(time=until if length == until - time else time + length)
             work.reject_trial()
             top, length = top - 1, length / 2
-        return super().step(time, until, manning)
+        return super().step(time, until)
 
     def _choose_step_levels(self, dt: float, top: int) -> np.ndarray:
         """Each cell's level up to `top`, by the fastest wave that can reach it within the step."""
@@ -130,9 +130,7 @@ class LocalStepper(Stepper):
         work.call("choose_step_levels", codes, unit, rate, top, levels)
         return levels
 
-    def _attempt_local(
-        self, time: float, dt: float, top: int, manning: np.ndarray | None
-    ) -> Step | None:
+    def _attempt_local(self, time: float, dt: float, top: int) -> Step | None:
         """Tries a step in which level 0 takes 2^top steps of `dt`. Returns None if it fails.
 
         Meanwhile the workspace's trial holds each cell's present state.
@@ -142,9 +140,7 @@ class LocalStepper(Stepper):
         chosen = self._choose_step_levels(dt, top)
         levels, inputs = _StepLevels(work, chosen), self._prepare()
         rain = self._rain.on_cells(time + 2**top * dt / 2) if self._rain else None
-        sources = [
-            each for row in (rain, manning) for each in ((_EMPTY, 0) if row is None else (row, 1))
-        ]
+        sources = (_EMPTY, 0) if rain is None else (rain, 1)
         inflows, reports = np.zeros(len(work.boundary_data)), []
         for substep in range(2**top):
             starting, ending = (_trailing_zeros(n, top) for n in (substep, substep + 1))

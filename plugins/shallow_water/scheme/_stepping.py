@@ -62,13 +62,13 @@ class Stepper:
         """The step that the waves inside the domain allow."""
         return self._shortest()
 
-    def step(self, time: float, until: float, manning: np.ndarray | None) -> Step:
+    def step(self, time: float, until: float) -> Step:
         """Takes one step from `time`, but not past `until`. If that fails, the state stays."""
         work = self._work
         dt = self._limited_by_inflow(time, until, min(self._shortest(), until - time), 1)
         # Within a step, waves may speed up, reach a smaller cell, or drain one past empty.
         for _ in range(_MAX_HALVINGS):
-            if (inflow := self._attempt(time, dt, manning)) is not None:
+            if (inflow := self._attempt(time, dt)) is not None:
                 end = until if dt == until - time else min(time + dt, until)
                 cells = int(work.forest.offsets[-1])
                 return Step(end, inflow, cells, work.report.least_depth, work.report.speed)
@@ -104,7 +104,7 @@ class Stepper:
         rate = self._boundaries.rate(start, end)
         return max(rate, self._rain.rate(start, end)) if self._rain else rate
 
-    def _attempt(self, time: float, dt: float, manning: np.ndarray | None) -> float | None:
+    def _attempt(self, time: float, dt: float) -> float | None:
         """Tries a step. Returns the volume that has entered in m³, or None if the step fails."""
         work, stages = self._work, STAGES[self._work.degree]
         state, earlier, inflows = work.state, work.state, []
@@ -114,8 +114,6 @@ class Stepper:
             inflows.append(stage.weight * self._engine.stage(state, now, stage.length * dt, *blend))
             if stage is stages[-1]:
                 inflows += [self._rain.add_to_trial(time, dt)] if self._rain else []
-                if manning is not None:
-                    self._engine.apply_friction(manning, dt)
             elif stage.keep and (factor := stages[-1].extrapolation):
                 start, earlier = work.coefficients(work.state), work.spare
                 work.coefficients(earlier)[...] = start + factor * (

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -61,9 +61,12 @@ class Workspace:
         variant: Variant,
         earth: Earth,
         gravity: float,
+        roughest: float,
         synchronisation: str,
+        on_grid: Callable[[Workspace], None],
     ) -> None:
-        self._synchronisation = synchronisation
+        """`on_grid` fills in `boundary_data` for each new grid, before any reconstruction on it."""
+        self._synchronisation, self.roughest, self._on_grid = synchronisation, roughest, on_grid
         self.bed, self.variant, self.earth, self.gravity = bed, variant, earth, gravity
         self.basis, self.degree, self.modes = variant.basis, variant.degree, variant.basis.modes
         self._ghost_width = 4 * (self.degree + 1) + 2  # as in ghosts.c
@@ -90,6 +93,7 @@ class Workspace:
         self._bind(forest, 0)
         self.call("project_bed", self.bed.struct)
         self.call("compute_geometry", 0, self.cells)
+        self._on_grid(self)
 
     def follow_bed(self) -> None:
         """Projects the bed anew after it has moved. The water moves with it, so depths stay."""
@@ -158,6 +162,7 @@ class Workspace:
         runs = np.empty((self.cells // 2 + 1, 3), np.int32)
         self.call("transfer", old_levels, len(old_levels), self.state, self.trial, runs)
         self.state, self.trial = self.trial, self.state
+        self._on_grid(self)
         self.report = self.reconstruct(self.state)
 
     def reconstruct(self, state: np.ndarray, is_limited: bool = False) -> Report:
@@ -302,6 +307,7 @@ class Workspace:
             metres=self.earth.metres,
             coriolis=self.earth.coriolis_parameter,
             diameter=self._diameter,
+            roughest=self.roughest,
             bed=self.bed.struct,
             cell_bed=self.cell_bed,
             subtree=self._subtree,
