@@ -7,16 +7,19 @@ not flush them to the disk, and checks a source where we pin the file that a rec
 
 from __future__ import annotations
 
+import contextlib
 import difflib
 import hashlib
 import io
 import os
 import shutil
 import ssl
+import struct
 import textwrap
 import urllib.parse
 import urllib.request
 import uuid
+import zipfile
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
@@ -25,11 +28,22 @@ from typing import Any
 from samoa_fd._data import VARIABLE, data_folder
 from samoa_fd._errors import InputError
 from samoa_fd._requirements import require
+from samoa_fd.cli._flood_recipes import FLOOD_RECIPES, pixels_of
 from samoa_fd.cli._sources import RECIPES, data_sets
 
 _GITHUB = "https://raw.githubusercontent.com"
 _MAX_BYTES = 2**26  # of one source
 _TIMEOUT_SECONDS = 60.0  # for connecting, and for each wait for more data
+_MALFORMED = (
+    ValueError,
+    LookupError,
+    SyntaxError,
+    EOFError,
+    OSError,
+    struct.error,
+    zlib.error,
+    zipfile.BadZipFile,
+)
 _USAGE = """\
 usage: samoa-fd fetch NAME... | all [-mirror URL] [-overwrite]
 
@@ -93,7 +107,7 @@ def _parse(words: Sequence[str], known: list[str]) -> tuple[list[str], str, bool
 def _fetch_file(path: Path, entry: Any, mirror: str, overwrite: bool) -> str:
     """Makes `path` hold an entry of sources.toml. Returns "present", "fetched" or "replaced"."""
     if was_there := path.exists():
-        if (found := _sha256(path.read_bytes())) == entry["sha256"]:
+        if (found := _sha256(path, path.read_bytes())) == entry["sha256"]:
             return "present"
         if not overwrite:
             raise OSError(
@@ -106,13 +120,15 @@ def _fetch_file(path: Path, entry: Any, mirror: str, overwrite: bool) -> str:
         origin = f"{mirror}/{urllib.parse.quote(entry['source'])}"
         content = _download(origin)
     if "recipe" in entry:
+        folder = origin.rpartition("/")[0]
+        others = [_download(f"{folder}/{name}") for name in entry.get("beside", ())]
         try:
-            content = RECIPES[entry["recipe"]](content)
-        except (ValueError, EOFError, OSError, zlib.error):
+            content = (RECIPES | FLOOD_RECIPES)[entry["recipe"]](content, *others)
+        except _MALFORMED:
             raise OSError(f"{origin} is not in the pinned format; try another -mirror") from None
-    if _sha256(content) != entry["sha256"]:
+    if (found := _sha256(path, content)) != entry["sha256"]:
         raise OSError(
-            f"{origin} gives the SHA-256 sum {_sha256(content)}, not {entry['sha256']}; "
+            f"{origin} gives the SHA-256 sum {found}, not {entry['sha256']}; "
             "try again, or another -mirror"
         )
     _write_atomically(path, content)
@@ -187,5 +203,8 @@ def _write_atomically(path: Path, content: bytes) -> None:
         ) from None
 
 
-def _sha256(content: bytes) -> str:
+def _sha256(path: Path, content: bytes) -> str:
+    if path.suffix == ".tif":
+        with contextlib.suppress(*_MALFORMED):  # what is no GeoTIFF then gets a wrong sum
+            content = pixels_of(content)
     return hashlib.sha256(content).hexdigest()

@@ -46,7 +46,7 @@ def _eclipse_keyword(keyword: str, unit: str, values: Sequence[float]) -> bytes:
     return "\n".join([title, keyword, *lines, "/\n"]).encode()
 
 
-RECIPES: dict[str, Callable[[bytes], bytes]] = {
+RECIPES: dict[str, Callable[..., bytes]] = {
     "spe10_permx": _spe10_permx,
     "spe10_poro": _spe10_poro,
 }
