@@ -32,6 +32,7 @@ class Indicator:
         self._work, self._levels = work, levels
         finest = (len(work.forest.roots.cell_vertices) * 2.0 ** levels[1]) ** -0.5
         self._relative = factor * min(_TOLERANCE[work.degree] * math.sqrt(finest), _MAX_TOLERANCE)
+        self._film_relative = factor * math.sqrt(finest)  # of a film's own depth
         # The indicator itself reaches one ring beyond a front.
         self._rings = min(max(1, math.floor(rings)), 1000)
         self.rounds = max(1, math.ceil(rings))
@@ -62,6 +63,10 @@ class Indicator:
         """
         work, tolerance = self._work, self._tolerance()
         indicator = self._values(waves, _FILM_SHARE * tolerance)
+        if work.roughest:
+            work.call(
+                "lower_film_indicators", work.state, self._film_relative, tolerance, indicator
+            )
         wanted = np.empty(work.cells, np.uint8)
         highest = limits[1] if limits else np.full(work.cells, self._levels[1], np.uint8)
         least = 0 if limits else self._levels[0]

@@ -49,10 +49,11 @@ INLINE CellBed child_bed(const BedTree *bed, CellBed parent, int second)
     return leaf_bed(project_to_child(linear_part(parent.elevation), second), parent.weight);
 }
 
-static CellBed find_cell_bed(const Work *w, int64_t cell)
+/* The bed of the triangle of a level in which a cell lies. */
+static CellBed ancestor_bed(const Work *w, int64_t cell, int its_level)
 {
     CellBed cell_bed = node_bed(w->bed, w->root[cell]);
-    for (int level = 0; level < w->level[cell]; level++)
+    for (int level = 0; level < its_level; level++)
         cell_bed = child_bed(w->bed, cell_bed, w->path[cell] >> (63 - level) & 1);
     return cell_bed;
 }

@@ -21,6 +21,13 @@ INLINE double inverse_cube_root(double x)
     return root;
 }
 
+/* How far the bed under a cell reaches beyond the range of its linear part. It is 0 for a leaf. */
+INLINE double missed_relief(CellBed g)
+{
+    const CellBed linear = leaf_bed(g.elevation, g.weight);
+    return larger(0, linear.low - g.low) + larger(0, g.high - linear.high);
+}
+
 /* Whether a cell that its pool would not cover is a film.
 
    It is one if no water around holds it back: at each corner, the film would stand above the lowest
@@ -29,8 +36,8 @@ INLINE double inverse_cube_root(double x)
    coarse cell keeps its ponds and islands. */
 INLINE int runs_off(const Work *w, int64_t cell, double depth, const Bounds *bounds, int64_t i)
 {
-    const CellBed g = load_cell_bed(w, cell), linear = leaf_bed(g.elevation, g.weight);
-    const double missed = larger(0, linear.low - g.low) + larger(0, g.high - linear.high);
+    const CellBed g = load_cell_bed(w, cell);
+    const double missed = missed_relief(g);
     for (int k = 0; k < 3; k++)
         if (g.elevation.mean + corner_offset(g.elevation, k) + (depth - missed) <
             -bounds->upper[k][MINUS_OUTLET][i])

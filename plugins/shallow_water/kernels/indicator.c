@@ -3,10 +3,10 @@
 #define SHORE_WEIGHT 4       /* run-up needs finer cells than the same wave does offshore */
 #define COARSENING_RATIO 0.6 /* of the tolerance: a merge raises the indicator about 1.4 times */
 
-/* Finds around each vertex the range of surface and velocity, and whether the shore is there. Dry
-   ground counts only if it lies below the water beside it, and water up to `film_depth` counts as
-   dry. `waves` holds, for each boundary edge, the highest incoming surface until the next
-   adaptation, and the negative of the lowest. */
+/* Finds around each vertex the range of surface and velocity, whether the shore is there, and the
+   greatest depth. Dry ground counts only if it lies below the water beside it, and water up to
+   `film_depth` counts as dry. `waves` holds, for each boundary edge, the highest incoming surface
+   until the next adaptation, and the negative of the lowest. */
 void find_indicator_ranges(const Work *work, const double *state, const double *waves,
                            double film_depth)
 {
@@ -41,7 +41,7 @@ void find_indicator_ranges(const Work *work, const double *state, const double *
                 least[0][i] = -pool_with_depth(w.bed, load_cell_bed(&w, start + i), depth).surface;
         }
         write_rows(contiguous(upper), count, most[0], most[1], most[2], most[3]);
-        write_rows(contiguous(minus_lower), count, least[0], least[1], least[2], least[2]);
+        write_rows(contiguous(minus_lower), count, least[0], least[1], least[2], state + start);
         cleared = clear_vertices(&w, start, start + count, cleared);
         maximise_corners(&w, start, count, upper, minus_lower);
     }
@@ -93,6 +93,31 @@ void compute_indicator(const Work *work, const double *state, double *indicator)
             indicator[start + i] = on_shore > 0 ? SHORE_WEIGHT * larger(surface_range, head)
                                                 : larger(surface_range, convergence);
         }
+    }
+}
+
+/* A film's surface varies as the bed does, which calls for no finer cells by itself. So its indicator
+   is lowered to what else does: depths around it, or relief under it, that differ by more than the
+   share `relative` of its depth. It does not merge if its parent would have such relief. */
+void lower_film_indicators(const Work *w, const double *state, double relative, double tolerance,
+                           double *indicator)
+{
+    const int64_t n = w->stride;
+    for (int64_t cell = 0; DEGREE && cell < w->cells; cell++) {
+        const double depth = state[cell], keeping = (1 + COARSENING_RATIO) / 2 * tolerance;
+        if (!w->derived[FULLY_WET * n + cell] || is_fully_wet(w, cell, depth)) continue;
+        double variation = missed_relief(load_cell_bed(w, cell));
+        for (int k = 0; k < 3; k++) {
+            const Record *minus_lower = at_vertex(w, w->cell_vertices[3 * cell + k]) + 1;
+            variation = larger(variation, minus_lower->of[DEEPEST] - depth);
+        }
+        const double scale = tolerance / (relative * depth);
+        double own = scale * variation;
+        if (own < keeping && w->level[cell]) {
+            const double in_parent = missed_relief(ancestor_bed(w, cell, w->level[cell] - 1));
+            own = larger(own, smaller(scale * in_parent, keeping));
+        }
+        indicator[cell] = smaller(indicator[cell], own);
     }
 }
 

@@ -194,7 +194,7 @@ void transfer(const Work *w, const uint8_t *old_levels, int64_t old_cells, const
         Cell cell = load_cell(w, old_state, from);
         int level = old_levels[from++];
         if (w->level[to] < level) {
-            cell = merge(cell, load_cell(w, old_state, from++), find_cell_bed(w, to));
+            cell = merge(cell, load_cell(w, old_state, from++), ancestor_bed(w, to, w->level[to]));
             level--;
         }
         to = descend(&staging, state, to, &cell, level);
