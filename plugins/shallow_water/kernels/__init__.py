@@ -11,7 +11,7 @@ from samoa_fd.toolkit import Library
 from ._basis import Basis, basis_of
 
 DRY_TOLERANCE = 1e-9  # m: a cell with less water keeps it, but it does not flow
-FRICTION_ALLOWANCE = 4
+FRICTION_ALLOWANCE, LEAST_STEP = (4, 0.5), (0, 0.05)  # at degree 0, and above it
 CHUNK = 256
 AREA_WEIGHT, BED_MIN, BED_MAX = -3, -2, -1  # rows of `cell_bed`; only the sphere has the first
 SURFACE, WET_FRACTION, BANK_HEIGHT, FULLY_WET, POOL_SURFACE, MEAN_U, MEAN_V = range(7)  # `derived`

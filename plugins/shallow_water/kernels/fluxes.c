@@ -56,11 +56,14 @@ static void riemann(const Traces *l, const Traces *r, const Normals *n, int64_t 
     }
 }
 
-/* `riemann`, but at degree 0 with friction between beds whose steps it has smoothed. */
-INLINE void face_fluxes(const Work *w, const Traces *l, const Traces *r, const Normals *n,
+/* `riemann`, but with friction between beds whose steps are smoothed. */
+static void face_fluxes(const Work *w, const Traces *l, const Traces *r, const Normals *n,
                         int64_t count, double rusanov, Fluxes residuals)
 {
-    if (DEGREE || !w->roughest) {
+    int64_t steps = 0;
+    if (w->roughest)
+        for (int64_t i = 0; i < count; i++) steps += has_step(l, r, i);
+    if (!steps) {
         riemann(l, r, n, count, w->gravity, rusanov, residuals);
         return;
     }

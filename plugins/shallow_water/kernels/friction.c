@@ -80,9 +80,17 @@ static void find_films(const Work *w, int64_t start, int64_t count, double *stat
     }
 }
 
-/* Degree 0 sees a slope as stairs, down which thin water would fall too fast or too slowly. So the
-   part of a step that the surface shares, and that friction can account for, is taken as a slope
-   through both cells (after Xia, Liang, Ming and Hou 2017). It is 0 in a lake at rest.
+/* Whether a face has a step in the bed that matters to the water on its upper side. */
+INLINE int has_step(const Traces *l, const Traces *r, int64_t i)
+{
+    const double step = l->bed[i] - r->bed[i], upper = fabs(step > 0 ? l->depth[i] : r->depth[i]);
+    return (fabs(step) > LEAST_STEP * upper) & (upper > 0);
+}
+
+/* Degree 0 sees a slope as stairs, and on a curved hillside linear beds do not quite meet either.
+   Thin water would fall down such steps too fast, or be trapped behind them. So the part of a step
+   that the surface shares, and that friction can account for, is taken as a slope through both
+   cells (after Xia, Liang, Ming and Hou 2017). It is 0 in a lake at rest.
 
    Removes that part from the beds, and gives the force that it exerts on each side, per length. */
 INLINE void smooth_steps(const Work *w, Traces *l, Traces *r, const Row squared_length,
@@ -100,7 +108,7 @@ INLINE void smooth_steps(const Work *w, Traces *l, Traces *r, const Row squared_
         const double loss = allowance * (step > 0 ? left : right) * (root * root) * (root * root) *
                             sqrt(squared_length[i]);
         const double shared = smaller(fabs(step), larger(zero, step > 0 ? fall : -fall));
-        const double half = copysign(0.5 * smaller(shared, loss), step);
+        const double half = copysign(has_step(l, r, i) ? 0.5 * smaller(shared, loss) : zero, step);
         l->bed[i] -= half, r->bed[i] += half;
         force[0][i] = w->gravity * half * smaller(hl, upper);
         force[1][i] = w->gravity * half * smaller(hr, upper);

@@ -33,9 +33,11 @@
 
 #define DRY_TOLERANCE 1e-9 /* m: a cell with less water keeps it, but it does not flow */
 #define TINY 1e-150        /* keeps 0 / 0 from arising */
-/* A step between cells of degree 0 is smoothed up to this many times the head that friction takes
-   along the face. Above 1, so that a film at rest soon finds its full speed. */
-#define FRICTION_ALLOWANCE 4
+/* A step in the bed is smoothed by up to this many times the head that friction takes along the
+   face. At degree 0 it is above 1, so that a film at rest soon finds its full speed. At higher
+   degrees, steps are small beside that head, and those below LEAST_STEP times the depth stay. */
+#define FRICTION_ALLOWANCE (DEGREE ? 0.5 : 4)
+#define LEAST_STEP (DEGREE ? 0.05 : 0)
 
 enum {
     NODES_PER_SIDE = DEGREE + 1,

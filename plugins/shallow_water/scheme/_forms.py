@@ -32,6 +32,7 @@ from ..kernels import (
     INITIAL_U,
     INITIAL_V,
     KIND,
+    LEAST_STEP,
     OPEN,
     OUTFLOW,
     PRESCRIBED,
@@ -214,8 +215,8 @@ class Scheme:
     def face_fluxes(
         self, left: Water, right: Water, normal: Expression, length: Expression
     ) -> list[Expression]:
-        """`riemann`, but at degree 0 with the steps that friction.c smooths, and their force."""
-        if self.degree or self.roughest is None:
+        """`riemann`, but with the steps that friction.c smooths, and their force."""
+        if self.roughest is None:
             return self.riemann(left, right, normal)
         step = left.bed - right.bed
         fall, sign = step + (left.depth - right.depth), conditional(step > 0, 1.0, -1.0)
@@ -223,7 +224,9 @@ class Scheme:
         squared = conditional(step > 0, *(dot(w.velocity, w.velocity) for w in (left, right)))
         loss = self.roughest**2 * squared / max_value(upper, DRY_TOLERANCE) ** (4 / 3) * length
         shared = min_value(abs(step), max_value(0, sign * fall))
-        half = sign * min_value(shared, FRICTION_ALLOWANCE * loss) / 2
+        allowance, least = (each[self.degree > 0] for each in (FRICTION_ALLOWANCE, LEAST_STEP))
+        has_step = ufl.And(abs(step) > least * upper, upper > 0)
+        half = conditional(has_step, sign * min_value(shared, allowance * loss) / 2, 0)
         smoothed = replace(left, bed=left.bed - half), replace(right, bed=right.bed + half)
         force = self.gravity * half * as_vector([0, *normal])
         return [

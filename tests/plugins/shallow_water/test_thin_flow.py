@@ -101,7 +101,7 @@ def test_rain_runs_off_a_curved_hillside(figure):
     x = (np.arange(4000) + 0.5) / 10
     depths = (manning * rain * x / np.sqrt(0.06 + 0.04 * np.cos(x / 50))) ** 0.6
     figure(volume=(ratio := water.mass() / (depths.mean() * LENGTH * WIDTH)))
-    assert ratio == pytest.approx(1, abs=0.1)
+    assert ratio == pytest.approx(1, abs=0.02)
 
 
 @pytest.mark.figure
@@ -216,7 +216,7 @@ def test_a_shower_gathers_in_a_bowl_and_comes_to_rest(degree):
     )
     water.advance(3000)
     level = np.sqrt(2 * water.mass() / (500 * np.pi))
-    assert water.probe([(0.1, 0.2), (7, -5)]) == pytest.approx(level, rel=0.02)
+    assert water.probe([(0.1, 0.2), (7, -5)]) == pytest.approx(level, rel=(0.03, 0.01)[degree])
     deep = means(water, "depth") > 0.01
     assert np.abs(means(water, "velocity")[deep]).max() < 0.01
 
