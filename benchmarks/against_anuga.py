@@ -1,16 +1,18 @@
 """Times samoa-fd and ANUGA in turn on one core, and holds the results against our targets.
 
     make bench
-    scripts/in-env python benchmarks/against_anuga.py [dam_break] [monai]
+    scripts/in-env python benchmarks/against_anuga.py [dam_break] [monai] [rain]
 
 The exit status is 1 if a target is missed.
 """
 
+import itertools
 import json
 import runpy
 import statistics
 import sys
 from pathlib import Path
+from time import perf_counter
 
 import meshio
 import numpy as np
@@ -28,6 +30,8 @@ from measuring import (
 
 ANUGA_VERSION = "4.2.0"
 REPEATS = 3  # of the short runs, whose median counts
+HILLSIDE = {"length": 800, "width": 200, "slope": 0.05, "manning": 0.1, "rain": 1e-5}  # SI units
+HILLSIDE |= {"interval": 100, "end": 6000}
 HERE = Path(__file__).resolve().parent
 
 
@@ -94,6 +98,51 @@ def monai(folder):
     report_balance(ours)
 
 
+def hydrograph_error(times, volumes):
+    """The RMS error of the hillside's outflow against the kinematic wave's, in % of its peak."""
+    rain, length, width = (HILLSIDE[name] for name in ("rain", "length", "width"))
+    deepest = (rain * length * HILLSIDE["manning"] / HILLSIDE["slope"] ** 0.5) ** 0.6
+    outflow = 1 - np.diff(volumes) / np.diff(times) / (rain * length * width)
+    exact = np.minimum((rain * np.convolve(times, [0.5, 0.5], "valid") / deepest) ** (5 / 3), 1)
+    return 100 * np.sqrt(np.mean((outflow - exact) ** 2))
+
+
+def our_rain(level):
+    import samoa_fd as sfd
+    from samoa_fd.plugins.shallow_water import ShallowWater
+
+    length, width = HILLSIDE["length"], HILLSIDE["width"]
+    water = ShallowWater(
+        sfd.SierpinskiGrid.rectangle(length // width, 1, length, width),
+        bed=f"{HILLSIDE['slope']}*({length} - x)",
+        manning=HILLSIDE["manning"],
+        rain=HILLSIDE["rain"],
+        boundaries={2: "outflow"},
+        max_level=level,
+    )
+    times, volumes = np.arange(0, HILLSIDE["end"] + 1, HILLSIDE["interval"]), []
+    start = perf_counter()
+    for time in times:
+        water.advance(time)
+        volumes.append(water.mass())
+    return hydrograph_error(times, volumes), perf_counter() - start
+
+
+def rain(folder):
+    print("Rain on a hillside: seconds, and the hydrograph's error in % of its peak", flush=True)
+    ours, ratios = {level: our_rain(level) for level in (0, 2, 4, 6)}, []
+    for level, (error, seconds) in ours.items():
+        report(f"level {level}: error {error:.2f}", round(seconds, 3))
+    for algorithm, blocks in itertools.product(("DE0", "DE1"), (4, 8, 16)):
+        peer = run_anuga(folder, "rain", algorithm, str(blocks), json.dumps(HILLSIDE))
+        error = hydrograph_error(*np.transpose(peer["rows"]))
+        what = f"ANUGA's {algorithm}, {peer['cells']:,} cells: error {error:.2f}"
+        report(what, round(peer["seconds"], 2))
+        soonest = min((s for e, s in ours.values() if e <= error), default=np.inf)
+        ratios.append(peer["seconds"] / soonest)
+    report("ANUGA's seconds over ours to its error, at the least", round(min(ratios), 1), least=5)
+
+
 if __name__ == "__main__":
     use_one_core()
-    run_cases([dam_break, monai], __doc__)
+    run_cases([dam_break, monai, rain], __doc__)

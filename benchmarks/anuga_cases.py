@@ -1,6 +1,6 @@
 """The peer's side of the benchmarks. It runs in ANUGA's own environment.
 
-Usage: anuga_cases.py dam_break DE0|DE1 | anuga_cases.py monai DATA_FOLDER
+Usage: anuga_cases.py dam_break DE0|DE1 | monai DATA_FOLDER | rain DE0|DE1 BLOCKS HILLSIDE_AS_JSON
 The last line printed is JSON. Only ANUGA's time stepping is timed.
 """
 
@@ -56,7 +56,7 @@ def monai(folder):
     domain.set_store(False)
     domain.set_minimum_allowed_height(1e-5)
 
-    x, y, depth = np.loadtxt(folder / "Benchmark_2_Bathymetry.txt", skiprows=1).T
+    x, y, depth = np.loadtxt(Path(folder) / "Benchmark_2_Bathymetry.txt", skiprows=1).T
     axes = np.unique(x), np.unique(y)
     bed = RegularGridInterpolator(
         axes, -depth.reshape(len(axes[0]), -1), bounds_error=False, fill_value=None
@@ -64,7 +64,7 @@ def monai(folder):
     domain.set_quantity("elevation", lambda x, y: bed((x, y)))
     domain.set_quantity("friction", 0.0025)
     domain.set_quantity("stage", 0.0)
-    times, wave = np.loadtxt(folder / "Benchmark_2_input.txt", skiprows=1).T
+    times, wave = np.loadtxt(Path(folder) / "Benchmark_2_input.txt", skiprows=1).T
     incoming = anuga.Transmissive_n_momentum_zero_t_momentum_set_stage_boundary(
         domain, lambda time: float(np.interp(time, times, wave))
     )
@@ -74,6 +74,22 @@ def monai(folder):
     return evolve(domain, 0.05, 25.0, lambda: surface.centroid_values[cells].tolist())
 
 
+def rain(algorithm, blocks, hillside):
+    """Rain on a plane that ends in a free fall. The rows have the stored volume."""
+    case, blocks = json.loads(hillside), int(blocks)
+    length, width = case["length"], case["width"]
+    domain = anuga.rectangular_cross_domain(blocks * length // width, blocks, length, width)
+    domain.set_flow_algorithm(algorithm)
+    domain.set_store(False)
+    for name in ("elevation", "stage"):
+        domain.set_quantity(name, lambda x, y: case["slope"] * (length - x))
+    domain.set_quantity("friction", case["manning"])
+    walls = dict.fromkeys(("left", "bottom", "top"), anuga.Reflective_boundary(domain))
+    domain.set_boundary(walls | {"right": anuga.Dirichlet_boundary([-10, 0, 0])})
+    anuga.Rate_operator(domain, rate=case["rain"])
+    return evolve(domain, case["interval"], case["end"], domain.get_water_volume)
+
+
 if __name__ == "__main__":
-    result = dam_break(sys.argv[2]) if sys.argv[1] == "dam_break" else monai(Path(sys.argv[2]))
+    result = {"dam_break": dam_break, "monai": monai, "rain": rain}[sys.argv[1]](*sys.argv[2:])
     print(json.dumps(result | {"version": anuga.__version__}))
