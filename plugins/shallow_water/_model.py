@@ -58,8 +58,8 @@ class ShallowWater(toolkit.Simulation):
     The method is discontinuous Galerkin with hydrostatic reconstruction, a vertex-based limiter,
     and explicit strong-stability-preserving steps, whose length it chooses. It conserves the
     volume, and keeps depths non-negative and a lake at rest, also through adaptation. It is of
-    first order at the shore and in friction. Thin sheet flow runs too slowly where it is
-    shallower than the bed's fall across a cell.
+    first order at the shore and in friction. With friction, sheet flow obeys Manning's law even
+    where it is far shallower than the bed's fall across a cell.
 
     A parameter of the type *field* may be:
 
@@ -101,6 +101,8 @@ class ShallowWater(toolkit.Simulation):
         - "wall" reflects, with free slip.
         - "open" holds the water outside at its initial state, so waves leave. Those that arrive
           at a slant are partly reflected.
+        - "outflow" lets a river or a flood leave at its normal depth, and nothing enter. Where the
+          bed does not fall towards the side, or without friction, water falls freely over it.
         - A field is the incoming surface elevation in m. Before a time series starts and after it
           ends, its side is open.
     absorbing : bool, default False
