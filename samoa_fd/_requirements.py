@@ -17,7 +17,9 @@ _PIP_PACKAGES = {  # by module: its package, and what it is for
     "meshio": ("meshio", "ParaView files"),
     "netCDF4": ("netCDF4", "NetCDF files"),
     "pooch": ("pooch", "downloading the demos' data"),
+    "pyogrio": ("pyogrio", "GeoJSON, GeoPackages and shapefiles"),
     "rasterio": ("rasterio", "GeoTIFF files and coordinate systems"),
+    "shapely": ("shapely", "polygons, dikes and crests"),
     "tqdm": ("tqdm", "the progress bar"),
 }
 
