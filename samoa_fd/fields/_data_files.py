@@ -15,7 +15,7 @@ from samoa_fd._data import VARIABLE, data_folder
 from samoa_fd._errors import InputError
 from samoa_fd.rasters import _geotiff, _netcdf_files
 from samoa_fd.rasters._netcdf import read_netcdf
-from samoa_fd.rasters._raster import Raster
+from samoa_fd.rasters._raster import Raster, split_choice
 from samoa_fd.rasters._scattered import Scattered
 from samoa_fd.rasters._text_grids import find_header, grid_snapshots, values_below
 from samoa_fd.rasters._xyz import has_times, points_in, says_degrees, table_snapshots
@@ -37,16 +37,16 @@ def resolve_path(text: str, folder: Path) -> Path:
     return folder / os.path.expanduser(os.path.expandvars(text))
 
 
-def split_choice(path: Path) -> tuple[Path, str]:
-    """The file and the variable or band in `file:choice`, unless a file has that whole name."""
-    file, _, choice = str(path).rpartition(":")
-    if choice and "," not in choice and os.path.isfile(file) and not os.path.exists(path):
-        return Path(file), choice
-    return path, ""
-
-
 def is_file(path: Path) -> bool:
     return os.path.isfile(split_choice(path)[0])
+
+
+def number_in(path: Path) -> float | None:
+    """The number that stands among a field's files, or None for a file."""
+    try:
+        return None if is_file(path) else float(path.name)
+    except ValueError:
+        return None
 
 
 def has_suffix(text: str) -> bool:
@@ -62,6 +62,8 @@ def files_in(text: str, folder: Path) -> list[Path]:
         counts = range(1, min(len(parts), _MAX_COMMAS + 1) + 1)
         paths = {n: resolve_path(",".join(parts[:n]).strip(), folder) for n in counts}
         found = [n for n in counts if is_file(paths[n])]
+        if not found and _text.is_number(parts[0].strip()):  # the value around polygons
+            found = [1]
         count = max(found) if found else next((n for n in counts if has_suffix(parts[n - 1])), 1)
         files.append(paths[count])
         del parts[:count]

@@ -1,4 +1,4 @@
-"""Fields: a number, a formula, a Python function, rasters or a time series."""
+"""Fields: a number, a formula, a Python function, rasters, polygons or a time series."""
 
 from __future__ import annotations
 
@@ -18,11 +18,22 @@ from typing import Any
 import numpy as np
 
 from samoa_fd._errors import InputError
-from samoa_fd.fields._data_files import files_in, has_suffix, is_file, read_data, resolve_path
+from samoa_fd.fields._data_files import (
+    files_in,
+    has_suffix,
+    is_file,
+    number_in,
+    read_data,
+    resolve_path,
+)
 from samoa_fd.fields._formula import Formula
 from samoa_fd.forest._roots import Roots
+from samoa_fd.rasters._crests import Crests, joined
+from samoa_fd.rasters._features import Features, read_features
+from samoa_fd.rasters._layers import Stack
 from samoa_fd.rasters._nest import MAX_FILES, DomainRequest, Nest
-from samoa_fd.rasters._raster import Box, describe
+from samoa_fd.rasters._raster import Box, describe, split_choice
+from samoa_fd.rasters._vector_files import is_vector_file
 from samoa_fd.rasters._windows import Source
 from samoa_fd.tables._tables import Table
 
@@ -188,6 +199,30 @@ class Field(ABC):
         """
         return None
 
+    def crests(self, cell: float, coarsest: float, sign: float = 1.0) -> Crests:
+        """The long, narrow embankments in the field's rasters, which cells would smooth away.
+
+        Parameters
+        ----------
+        cell : float
+            The cells' longest side, in the coordinates' unit.
+        coarsest : float
+            Rasters with larger pixels are not searched.
+        sign : float, default 1.0
+            The factor that makes elevations of the values.
+
+        Returns
+        -------
+        ends : numpy.ndarray
+            The ends (n, 2, 2) of short, straight pieces along the crests.
+        heights : numpy.ndarray
+            Their n elevations.
+        openings : numpy.ndarray
+            The positions (m, 2) of gaps and channels that such cells would close if they took a
+            crest's height. The pieces beside them are left out.
+        """
+        return joined([])
+
     def over(
         self,
         roots: Roots,
@@ -196,6 +231,7 @@ class Field(ABC):
         *,
         lonlat: bool = False,
         zero_outside: bool = False,
+        crs: str | None = None,
     ) -> Field:
         """The field for use on a domain, checked, and with just the data read that this needs.
 
@@ -212,12 +248,15 @@ class Field(ABC):
         zero_outside : bool, default False
             Whether the field is 0 beyond its data. Otherwise they must cover the domain, to within
             half a pixel.
+        crs : str, default None
+            The domain's coordinate system, into which polygons are projected. With None it is not
+            known.
 
         Returns
         -------
         Field
-            The field itself if it has no rasters or scattered points, or was already made for this
-            domain; otherwise a new one.
+            The field itself if it has no rasters, points or polygons, or was already made for
+            this domain; otherwise a new one.
 
         Raises
         ------
@@ -342,6 +381,9 @@ class _Rasters(Field):
 
         return np.zeros(len(corners)) + self._at_time(t, means)
 
+    def crests(self, cell: float, coarsest: float, sign: float = 1.0) -> Crests:
+        return self._nests[-1].crests(sign, cell, coarsest)
+
     def over(
         self,
         roots: Roots,
@@ -350,6 +392,7 @@ class _Rasters(Field):
         *,
         lonlat: bool = False,
         zero_outside: bool = False,
+        crs: str | None = None,
     ) -> Field:
         request = DomainRequest(roots, fill, fill_name, lonlat, zero_outside)
         if before := self._nests[0].request:
@@ -366,6 +409,85 @@ class _Rasters(Field):
             for nest in nests:
                 _ = nest.stack  # reads the data, so that errors arise now and on every rank
         return _Rasters(self.name, self._times, nests)
+
+
+class _Polygons(Field):
+    """The value of an attribute within each polygon, and any other field around them."""
+
+    def __init__(
+        self, name: str, features: Features, around: Field | None, roots: Roots | None = None
+    ) -> None:
+        super().__init__(name)
+        self._features, self._around, self._roots = features, around, roots
+        self._values = _values_of(features, name)
+        if around:
+            self.extent, self.pixel_area, self.crs = around.extent, around.pixel_area, around.crs
+            self.says_which_way_is_up = around.says_which_way_is_up
+            if around.varies_in_time:
+                raise InputError(f"{features.path} lies over data that change in time; give one")
+
+    @functools.cached_property
+    def _stack(self) -> Stack:
+        return self._features.as_stack(self._values, self._roots.box if self._roots else None)
+
+    def _evaluate(self, x: np.ndarray, y: np.ndarray, t: Any) -> Any:
+        values = self._stack.at(x, y)
+        if self._around:
+            return np.where(np.isnan(values), self._around._evaluate(x, y, t), values)
+        return values
+
+    def crests(self, cell: float, coarsest: float, sign: float = 1.0) -> Crests:
+        if not self._around:
+            return joined([])
+        ends, heights, openings = self._around.crests(cell, coarsest, sign)
+        shows = np.isnan(self._stack.at(*ends.mean(axis=1).T))
+        return Crests(ends[shows], heights[shows], openings)
+
+    def over(
+        self,
+        roots: Roots,
+        fill: float | None = None,
+        fill_name: str = "",
+        *,
+        lonlat: bool = False,
+        zero_outside: bool = False,
+        crs: str | None = None,
+    ) -> Field:
+        if self._roots and self._roots.fingerprint == roots.fingerprint:
+            return self
+        around, crs = self._around, crs or self.crs
+        if not around and (zero_outside or fill is not None):
+            around = as_field(0.0 if zero_outside or fill is None else fill, self.name)
+        with _naming_errors(self.name):
+            features = self._features.placed(roots.box, crs, lonlat)
+        if around:
+            around = around.over(
+                roots, fill, fill_name, lonlat=lonlat, zero_outside=zero_outside, crs=crs
+            )
+        elif gap := features.uncovered(roots.corners()):
+            raise self.error(
+                f"the polygons of {features.path} leave out a part of the domain within "
+                f"{describe(gap)}; give a number or a raster for that after a comma, as in "
+                f"{features.path.name},0.03"
+            )
+        return _Polygons(self.name, features, around, roots)
+
+
+def _values_of(features: Features, name: str) -> np.ndarray:
+    """The chosen attribute, or else that which is named as the field, or the only numeric one."""
+    own = re.sub(r"^-[a-z]+_", "", name.partition(" ")[0])  # an option, less its prefix
+    named = [key for key in features.attributes if key.lower() in (own, "value")]
+    options = [features.attribute] if features.attribute else named or features.numeric_attributes()
+    if len(options) != 1:
+        raise InputError(
+            f"it is unclear which attribute of {features.path} holds the values; it has "
+            f"{', '.join(features.attributes) or 'none'}; choose one as in "
+            f"{features.path.name}:{[*options, 'value'][0]}"
+        )
+    values = features.numbers(options)
+    if (missing := np.flatnonzero(np.isnan(values))).size:
+        raise InputError(f"{features.label(missing[0])}: it has no {options[0]}; give it one")
+    return values
 
 
 @contextmanager
@@ -418,6 +540,8 @@ def as_field(source: FieldLike, name: str) -> Field:
           ``"ocean.nc:elevation"`` chooses a variable or a band.
         - Several rasters or x-y-z tables, in a list or between commas. At each point the finest
           that has data gives the value.
+        - Polygons in GeoJSON, a GeoPackage or a shapefile, likewise with rasters or a number for
+          the ground around them, as in ``"roads.gpkg:manning,0.04"``.
         - A function ``f(x, y)`` or ``f(x, y, t)`` of NumPy arrays x and y, and a number t.
         - A `Field`, which is returned as it is.
     name : str
@@ -449,6 +573,8 @@ def as_field(source: FieldLike, name: str) -> Field:
         if isinstance(source, str):
             return _read_field(files_in(source, Path()), name)
         items: Sequence[Any] = source if isinstance(source, list | tuple) else [source]
+        if len(items) > 1:  # the number around polygons
+            items = [str(item) if isinstance(item, numbers.Real) else item for item in items]
         if items and all(isinstance(item, str | os.PathLike) for item in items):
             paths = [resolve_path(p, Path()) if isinstance(p, str) else Path(p) for p in items]
             return _read_field(paths, name)
@@ -473,11 +599,22 @@ def _call_for_each_time(function: Callable[..., Any], x: np.ndarray, y: np.ndarr
     return [np.broadcast_to(function(x, y, time), x.shape) for time in t.ravel().tolist()]
 
 
+def _polygons_over(others: Sequence[Path], path: Path, name: str) -> Field:
+    around = None
+    if len(others) == 1 and (number := number_in(others[0])) is not None:
+        around = as_field(number, name)
+    elif others:
+        around = _read_field(others, name)
+    return _Polygons(name, read_features(path, "polygon"), around)
+
+
 def _read_field(paths: Sequence[Path], name: str) -> Field:
     if len(paths := list(dict.fromkeys(paths))) > MAX_FILES:
         raise InputError(
             f"it has {len(paths)} files, past the limit of {MAX_FILES} for one field; merge some"
         )
+    if polygons := next((path for path in paths if is_vector_file(split_choice(path)[0])), None):
+        return _polygons_over([path for path in paths if path != polygons], polygons, name)
     sources: list[Source] = []
     for path in paths:
         data = read_data(path)

@@ -1,16 +1,22 @@
-"""Boxes that force or cap the level of the grid for a span of time, and their table."""
+"""Boxes and polygons that force or cap the grid's level for a span of time, and their files."""
 
 from __future__ import annotations
 
 import math
 import numbers
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from samoa_fd._errors import InputError
 from samoa_fd.forest._forest import MAX_LEVEL
+from samoa_fd.rasters._features import Features, read_features
+from samoa_fd.rasters._raster import Box, box_around, split_choice
+from samoa_fd.rasters._vector_files import is_vector_file
 from samoa_fd.tables._labels import LATITUDE, LONGITUDE, SI_UNITS, Label
 from samoa_fd.tables._tables import Table, parse_table
 from samoa_fd.tables._text import MAX_LIST_BYTES, is_number, naming_line, parse_numbers, read_lines
@@ -38,7 +44,7 @@ _BOX = {"west": "x0", "east": "x1", "south": "y0", "north": "y1"}
 
 @dataclass(frozen=True)
 class Region:
-    """A box in which the grid's level is bounded for an interval of time.
+    """A box, or polygons within it, in which the grid's level is bounded for an interval of time.
 
     Levels count bisections of a root cell. They may lie beyond the run's own least and greatest.
 
@@ -55,6 +61,9 @@ class Region:
         The time (s) from which the region applies.
     end : float, default inf
         The time (s) until which it applies.
+    rings : sequence of sequences of (x, y), default ()
+        The outlines of polygons and of their holes. If there are any, the region is just the part
+        of the box that an odd number of them enclose.
 
     Raises
     ------
@@ -68,6 +77,7 @@ class Region:
     max_level: int | None = None
     start: float = -math.inf
     end: float = math.inf
+    rings: Sequence[Sequence[tuple[float, float]]] = ()
 
     def __post_init__(self) -> None:
         try:
@@ -88,9 +98,22 @@ class Region:
                     f"a region's min_level, {self.min_level}, is above its max_level, "
                     f"{self.max_level}; swap them"
                 )
+        object.__setattr__(self, "rings", tuple(map(_ring, self.rings)))
         times = (self.start, self.end)
         if not (all(isinstance(time, numbers.Real) for time in times) and self.start <= self.end):
             raise InputError(f"a region's start and end must be times in that order, not {times}")
+
+
+def _ring(given: Any) -> tuple[tuple[float, float], ...]:
+    try:
+        ring = tuple((float(x), float(y)) for x, y in given)
+    except (TypeError, ValueError):
+        ring = ()
+    if len(ring) < 3 or not np.isfinite(ring).all():
+        raise InputError(
+            f"a region's ring must be three or more finite points (x, y), not {given!r:.80}"
+        )
+    return ring
 
 
 def _level(name: str, value: Any) -> int:
@@ -101,20 +124,32 @@ def _level(name: str, value: Any) -> int:
     return round(float(value))
 
 
-def read_regions(path: str | os.PathLike[str]) -> list[Region]:
-    """Reads a table of regions.
+def read_regions(
+    path: str | os.PathLike[str],
+    domain: Box | None = None,
+    crs: str | None = None,
+    lonlat: bool = False,
+) -> list[Region]:
+    """Reads a table of regions, or their polygons.
 
     Parameters
     ----------
     path : str or path
         A text table with the columns ``min_level,max_level,start,end,x0,x1,y0,y1``, which is
         GeoClaw's order, in the units of `Region`. With a header they may come in any order, and
-        only the box's are needed. An empty level or time takes its default.
+        only the box's are needed. An empty level or time takes its default. Or polygons as for
+        `read_features`, with the levels and times as their attributes.
+    domain : tuple of float, default None
+        The box (x0, x1, y0, y1) around the domain. With None, polygons keep their coordinates.
+    crs : str, default None
+        The domain's coordinate system, into which polygons are projected.
+    lonlat : bool, default False
+        Whether the domain is in degrees of longitude and latitude.
 
     Returns
     -------
     list of Region
-        One for each row.
+        One for each row or feature.
 
     Raises
     ------
@@ -122,6 +157,9 @@ def read_regions(path: str | os.PathLike[str]) -> list[Region]:
         If the file cannot be read, or a column or a row cannot be used.
     """
     path = Path(path)
+    if is_vector_file(split_choice(path)[0]):
+        features = read_features(path, "polygon")
+        return _polygon_regions(features.placed(domain, crs, lonlat) if domain else features)
     table = parse_table(read_lines(path, MAX_LIST_BYTES), path)
     indices = _column_indices(table)
     given = [
@@ -136,6 +174,38 @@ def read_regions(path: str | os.PathLike[str]) -> list[Region]:
         x0, x1, y0, y1 = (entries.pop(name) for name in _BOX)
         with naming_line(path, line):
             regions.append(Region((x0, x1, y0, y1), **entries))
+    return regions
+
+
+def _polygon_regions(features: Features) -> list[Region]:
+    import shapely
+
+    if features.attribute:
+        raise InputError(
+            f"{features.path}: regions are read from the attributes min_level, max_level, start "
+            f"and end; leave out '{features.attribute}' after the path"
+        )
+    columns, unknown = {}, features.numeric_attributes()
+    for name in ("min_level", "max_level", "start", "end"):
+        spellings = {name.replace("_", ""), *_COLUMNS[name]}
+        keys = [key for key in features.attributes if "".join(Label(key).words) in spellings]
+        columns[name] = features.numbers(keys)
+        unknown = [key for key in unknown if key not in keys]
+    if unknown and any(np.isnan(v).all() for v in columns.values()):
+        raise InputError(
+            f"{features.path}: the attribute '{unknown[0]}' is unknown; remove it, or call it "
+            f"{' or '.join(name for name, values in columns.items() if np.isnan(values).all())}"
+        )
+    regions = []
+    for index, geometry in enumerate(features.geometries):
+        given = {name: v[index].item() for name, v in columns.items() if not np.isnan(v[index])}
+        rings = [*map(shapely.get_coordinates, shapely.get_rings(shapely.get_parts(geometry)))]
+        try:
+            if not given.keys() & {"min_level", "max_level"}:
+                raise InputError("it has neither a min_level nor a max_level; give it one")
+            regions.append(Region(box_around(*np.vstack(rings).T), rings=rings, **given))
+        except InputError as error:
+            raise InputError(f"{features.label(index)}: {error}") from None
     return regions
 
 

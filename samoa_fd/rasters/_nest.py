@@ -12,6 +12,7 @@ import numpy as np
 
 from samoa_fd._errors import InputError
 from samoa_fd.forest._roots import Roots
+from samoa_fd.rasters._crests import Crests, find_crests, joined
 from samoa_fd.rasters._crs import have_same_projection
 from samoa_fd.rasters._layers import Lattice, Layer, Stack, Triangles
 from samoa_fd.rasters._raster import MAX_SAMPLES, Box, box_around, describe
@@ -130,11 +131,24 @@ class Nest:
         has_gaps = any(np.isnan(patch.data.values).any() for patch in patches)
         if has_gaps and (request or len(patches) > 1):
             self._fill_gap_edges(patches)
-        stack = self._stacked(patches)
+        stack, self._patches = self._stacked(patches), patches
         # A domain may reach into a gap without holding any of its samples.
         if request and has_gaps and (uncovered := stack.means(request.roots.corners())[1]):
             raise self._gap_error(request, self._paths, "in part of", uncovered)
         return stack
+
+    def crests(self, sign: float, cell: float, coarsest: float) -> Crests:
+        """As `find_crests`, in all lattices whose pixels are no larger than `coarsest`."""
+        _, found = self.stack, []  # that reads the patches
+        for index, patch in enumerate(self._patches):
+            if isinstance(patch.data, Lattice) and max(patch.window.source.pixel) <= coarsest:
+                ends, heights, openings = find_crests(patch.data, sign, cell)
+                finer = Stack([(each.data, each.box) for each in self._patches[:index]])
+                kept = np.isnan(finer.at(*ends.mean(axis=1).T))
+                found.append(
+                    Crests(ends[kept], heights[kept], openings[np.isnan(finer.at(*openings.T))])
+                )
+        return joined(found)
 
     def _stacked(self, patches: Sequence[_Patch]) -> Stack:
         request = self.request
@@ -172,7 +186,7 @@ class Nest:
         """Whether the data could be in degrees, on a domain that cannot be."""
         if request.lonlat or self.main.says_degrees is False:
             return False
-        return _is_on_globe(self.main) and not _box_on_globe(request.roots.box)
+        return _is_on_globe(self.main) and not box_on_globe(request.roots.box)
 
     def _check_cover(self, request: DomainRequest) -> None:
         domain = request.roots.box
@@ -314,13 +328,13 @@ def _gap_edges(values: np.ndarray, gaps: np.ndarray) -> tuple[tuple[np.ndarray, 
     return (column, row), nearest
 
 
-def _box_on_globe(box: Box) -> bool:
+def box_on_globe(box: Box) -> bool:
     """Whether a box could be in longitude and latitude, in any convention and with a margin."""
     return max(-box[0], box[1]) <= 541 and box[1] - box[0] <= 370 and max(-box[2], box[3]) <= 91
 
 
 def _is_on_globe(source: Source) -> bool:
-    return _box_on_globe(source.sampled_box)
+    return box_on_globe(source.sampled_box)
 
 
 def _evidence_of_degrees(source: Source) -> str:
@@ -346,7 +360,7 @@ def _check_unit(source: Source, lonlat: bool) -> None:
         evidence = "is in metres, as it states"
     elif lonlat and not _is_on_globe(source):
         evidence = f"covers {describe(source.extent)}, so it seems to be in metres"
-        if _box_on_globe((*source.sampled_box[2:], *source.sampled_box[:2])):
+        if box_on_globe((*source.sampled_box[2:], *source.sampled_box[:2])):
             evidence += ", or to have latitude before longitude"
     else:
         return

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -149,6 +150,14 @@ def metres_in(unit: str) -> float | None:
     """The length of a unit in metres; None unless it is a known unit of length."""
     unit = re.sub(r"[-_\s]+", " ", unit.strip().lower())
     return next((size for name, size in _METRES.items() if re.fullmatch(name, unit)), None)
+
+
+def split_choice(path: Path) -> tuple[Path, str]:
+    """The file and the variable or band in `file:choice`, unless a file has that whole name."""
+    file, _, choice = str(path).rpartition(":")
+    if choice and "," not in choice and os.path.isfile(file) and not os.path.exists(path):
+        return Path(file), choice
+    return path, ""
 
 
 def choice_error(path: Path, kind: str, names: list[str], chosen: str) -> InputError:
