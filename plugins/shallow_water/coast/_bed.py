@@ -12,6 +12,7 @@ from samoa_fd.toolkit import Field, Forest, Team, bisect, combine
 
 from ..kernels import AREA_WEIGHT, Variant
 from ._motion import Motion
+from ._structures import File, Structures
 
 _SCANNED_LEAVES = 2**20  # the source is sampled this finely everywhere, if the levels allow
 _EXTRA_NODES = 2**22  # for finer detail, where the polynomials fit worst
@@ -39,9 +40,18 @@ class Bed:
     tiles, which a rank samples when its cells first reach them, always to the same bits.
 
     `struct` is the tree as the `motion` has left it at `time`, and `resting` as it was before.
+    `needed_levels` has, by node, the level of the finest leaf under it that `structures` touch.
     """
 
-    def __init__(self, source: Field, is_depth: bool, motion: Motion, variant: Variant) -> None:
+    def __init__(
+        self,
+        source: Field,
+        is_depth: bool,
+        motion: Motion,
+        variant: Variant,
+        structures: Structures,
+    ) -> None:
+        self.structures = structures
         self._source, self._variant, self._basis = source, variant, variant.basis
         self._sign = -1.0 if is_depth else 1.0
         self.motion, self.time = motion, 0.0
@@ -55,8 +65,24 @@ class Bed:
         return self._sign * (self._source.unchecked if unchecked else self._source)(points) + 0.0
 
     def elevation(self, points: np.ndarray) -> np.ndarray:
-        """The source's elevation (m) at points (..., 2), with the displacement up to `time`."""
-        return self.at_rest(points) + self.motion(points, self.time)
+        """The elevation (m) at points (..., 2), with buildings and the displacement to `time`."""
+        roofs = self.structures.building_heights(points)
+        return self.at_rest(points) + roofs + self.motion(points, self.time)
+
+    def add_structures(
+        self, buildings: File | None, dikes: File | None, levels: tuple[int, int]
+    ) -> None:
+        """Reads the structures, for the run's `max_level` and the deepest level of any region."""
+        self.structures.add_raster_crests(self._source, self._sign, levels)
+        if buildings is not None:
+            self.structures.add_buildings(buildings, levels[1])
+        if dikes is not None:
+            self.structures.add_dikes(dikes, self.at_rest, levels[1])
+
+    def smooth_crests(self, forest: Forest) -> None:
+        """Builds the tree again without the rasters' crests, as an older checkpoint has it."""
+        self.structures.remove_raster_crests()
+        self.build(forest, self.datum, self._levels, self._max_level_under)
 
     def build(
         self,
@@ -69,18 +95,22 @@ class Bed:
 
         `max_level_under` gives the deepest level that is needed under each of some triangles.
         """
-        self.datum, self._min_level, self._max_level_under = datum, levels[0], max_level_under
+        self.datum, self._levels, self._max_level_under = datum, levels, max_level_under
         is_uniform = not (
-            self._source.varies_in_space or self._variant.sphere or self.motion.fields
+            self._source.varies_in_space
+            or self._variant.sphere
+            or self.motion.fields
+            or self.structures
         )
         self._team, self._max_level = forest.team, 0 if is_uniform else levels[1]
         self._area = np.abs(forest.roots.signed_areas).sum()
-        width, self._children = self._variant.bed_rows, np.zeros(0, np.int32)
+        width, self.children = self._variant.bed_rows, np.zeros(0, np.int32)
+        self.needed_levels = np.zeros(0, np.uint8)
         self._trees = [np.zeros((0, width)) for _ in range(1 + bool(self.motion.fields))]
         self._below: list[np.ndarray] = []  # the nodes of the tiles that are held
         self._movable: list[tuple[np.ndarray, np.ndarray]] = []  # their leaves, with corners
         self._tiles = tiles = self._build_top(forest)
-        self._above = np.flatnonzero(self._children >= 0)
+        self._above = np.flatnonzero(self.children >= 0)
         self._held = np.zeros(len(tiles.node), dtype=bool)
         self._misfit_limits: list[float] = []  # the worst misfit that is left unsplit, by level
 
@@ -156,16 +186,22 @@ class Bed:
         The first call has a `team`, which agrees on the misfit above which a leaf of each level is
         split. Later calls use the same limits, so that a tile is the same on any rank.
         """
-        tiles, first_new, budget = self._tiles, len(self._children), _EXTRA_NODES
+        tiles, first_new, budget = self._tiles, len(self.children), _EXTRA_NODES
         node, corners, area = tiles.node[:0], tiles.corners[:0], tiles.area[:0]
+        near = np.zeros(0, bool)  # whether a structure may touch a node
         for level in range(self._max_level + 1):
             if (joining := chosen[tiles.level[chosen] == level]).size:
                 node = np.concatenate([node, tiles.node[joining]])
                 corners = np.concatenate([corners, tiles.corners[joining]])
                 area = np.concatenate([area, tiles.area[joining]])
+                near = np.append(near, np.full(len(joining), bool(self.structures)))
+            if near.any():
+                near[near] = self.structures.are_near(corners[near])
             deeper = self._max_level - level
             may_split = (level < self._max_level_under(corners)) & np.full(len(node), deeper > 0)
-            splits = ((area > self._area / _SCANNED_LEAVES) | (level < self._min_level)) & may_split
+            splits = (
+                (area > self._area / _SCANNED_LEAVES) | (level < self._levels[0]) | near
+            ) & may_split
             misfit = np.zeros(len(node))
             with team.together() if team else contextlib.nullcontext():
                 sampled = np.flatnonzero(~splits)
@@ -177,32 +213,37 @@ class Bed:
                 budget -= 2 * team.sum(np.count_nonzero(misfit > self._misfit_limits[level]))
             if deeper:
                 splits |= misfit > self._misfit_limits[level]
+            if self.structures:
+                self._raise(node[~splits], corners[~splits], near[~splits], level)
             if self.motion.end_time > -np.inf:
                 leaves = np.array_split(np.flatnonzero(~splits), len(node) // _CHUNK + 1)
                 self._movable += [(node[each], corners[each]) for each in leaves if len(each)]
             node, corners = self._split(node[splits]), bisect(corners[splits])
-            area = np.repeat(area[splits] / 2, 2)
+            area, near = np.repeat(area[splits] / 2, 2), np.repeat(near[splits], 2)
         self._held[chosen] = True
-        nodes = np.concatenate([tiles.node[chosen], np.arange(first_new, len(self._children))])
+        nodes = np.concatenate([tiles.node[chosen], np.arange(first_new, len(self.children))])
         self._update_nodes(nodes)
+        if self.structures:
+            self._pass_levels_up(np.concatenate([self._above, nodes]))
         self._below += [nodes] * (self.motion.end_time > -np.inf)
 
     def _add(self, count: int) -> np.ndarray:
-        first = len(self._children)
+        first = len(self.children)
         for tree in self._trees:  # the structs then point nowhere, until `_update_nodes`
             tree.resize((first + count, tree.shape[1]), refcheck=False)
-        self._children.resize(first + count, refcheck=False)
-        self._children[first:] = -1
+        self.children.resize(first + count, refcheck=False)
+        self.children[first:] = -1
+        self.needed_levels.resize(first + count, refcheck=False)
         return np.arange(first, first + count)
 
     def _split(self, nodes: np.ndarray) -> np.ndarray:
         children = self._add(2 * len(nodes))
-        self._children[nodes] = children[::2]
+        self.children[nodes] = children[::2]
         return children
 
     def _update_nodes(self, nodes: np.ndarray) -> None:
         """Renews the structs, and completes some nodes from their polynomials or children."""
-        library, children = self._variant.sweeps, self._children
+        library, children = self._variant.sweeps, self.children
         structs = [library.struct("BedTree", nodes=t, children=children) for t in self._trees]
         self.resting, self.struct = structs[0], structs[-1]
         for struct in structs:
@@ -234,6 +275,32 @@ class Bed:
         if self.motion.fields:
             self._trees[1][nodes, : basis.modes] = self._displaced(nodes, corners, self.time)
         return np.where(misfit > 1e-13 * np.abs(elevation[0]) + 1e-13, misfit, 0.0)
+
+    def _raise(self, leaves: np.ndarray, corners: np.ndarray, near: np.ndarray, level: int) -> None:
+        """Lifts the leaves whose centres lie in buildings, and those that crests touch."""
+        tree, modes = self._trees[0], self._basis.modes
+        tree[leaves, 0] += self.structures.building_heights(corners.mean(axis=1))
+        crest = self.structures.highest_in(corners[near]) - self.datum
+        touched, crest = leaves[near][~np.isnan(crest)], crest[~np.isnan(crest)]
+        self.needed_levels[touched] = level
+        at_corners = tree[touched, :1] + np.zeros(3)
+        if self._basis.degree:
+            first, second = tree[touched, 1], tree[touched, 2]
+            at_corners += np.column_stack([first, second, -first - second])
+        is_low = at_corners.min(axis=1) < crest
+        above = (at_corners[is_low] - crest[is_low, None]).clip(0)
+        low, mean = touched[is_low], above.mean(axis=1)
+        tree[low, 0], tree[low, 1:modes] = crest[is_low] + mean, 0.0
+        if self._basis.degree:
+            tree[low, 1:3] = above[:, :2] - mean[:, None]
+        if self.motion.fields:
+            self._trees[1][leaves, :modes] = self._displaced(leaves, corners, self.time)
+
+    def _pass_levels_up(self, nodes: np.ndarray) -> None:
+        parents, needed = nodes[self.children[nodes] >= 0], self.needed_levels
+        first = self.children[parents]
+        for _ in range(self._max_level):
+            needed[parents] = np.maximum(needed[first], needed[first + 1])
 
     def _displaced(self, leaves: np.ndarray, corners: np.ndarray, time: float) -> np.ndarray:
         displacement = self._basis.project(self.motion(self._basis.sample_points(corners), time))

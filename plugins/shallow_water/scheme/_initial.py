@@ -9,7 +9,7 @@ import numpy as np
 
 from samoa_fd.toolkit import Field, Forest
 
-from ..kernels import BED_MAX
+from ..kernels import BED_MAX, BED_MIN
 from ._workspace import Workspace
 
 _CHUNK = 2**14  # cells sampled at once
@@ -81,6 +81,8 @@ class InitialWater:
         basis = work.basis
         points = basis.sample_points(work.forest.corners(chunk))
         surface, bed = self.surface(points), work.bed.at_rest(points)
+        if work.bed.structures:  # they stand in the bed's tree, and not in its source
+            bed = np.maximum(bed, work.cell_bed[BED_MIN, chunk] + work.bed.datum)
         depth = np.maximum(surface - bed, 0.0)
         wet = depth > 0
         top = np.where(wet, surface, -np.inf).max(axis=0)
