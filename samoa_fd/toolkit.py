@@ -35,6 +35,7 @@ from samoa_fd.output._records import Record
 from samoa_fd.parallel._compiler import Library
 from samoa_fd.parallel._exchange import Exchange
 from samoa_fd.parallel._team import Team, team_of
+from samoa_fd.rasters._features import Features, read_features
 from samoa_fd.rasters._geotiff import check_crs
 from samoa_fd.run._common import read_field, read_sides, root_grid
 from samoa_fd.run._functions import FunctionSimulation
@@ -61,6 +62,7 @@ __all__ = [
     "Controller",
     "Datum",
     "Exchange",
+    "Features",
     "Field",
     "FieldLike",
     "Forest",
@@ -113,6 +115,7 @@ __all__ = [
     "one_of",
     "path",
     "read_blocks",
+    "read_features",
     "read_field",
     "read_regions",
     "read_sides",

@@ -73,7 +73,8 @@ class Adapter:
         def floor() -> np.ndarray:
             retaining = self._indicator.retains_water(self._waves(time))
             self._work.release_scratch()
-            return retaining * np.minimum(self._work.forest.level, self._regions.deepest)
+            kept = retaining * np.minimum(self._work.forest.level, self._regions.deepest)
+            return np.maximum(kept, self._regions.structure_levels(self._work.forest))
 
         self._controller.reach_by_rounds(target, self._transfer, floor)
 

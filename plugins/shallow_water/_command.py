@@ -25,6 +25,8 @@ _OPTIONS = (
     Option("sw_bed", field, "Field: the bed's elevation, positive up", unit="m", absent="required"),
     Option("sw_bed_is_depth", toolkit.flag, "The bed is given positive down", "false"),
     Option("sw_bed_fill", number(), "The bed's value where its file has no data", unit="m"),
+    Option("sw_buildings", toolkit.path, "Polygons that raise the bed by their height, or by 10 m"),
+    Option("sw_dikes", toolkit.path, "Lines that hold water up to their crest, height or z"),
     Option("sw_surface", field, "Field: the initial surface; ground above it is dry", "0", "m"),
     Option("sw_velocity_x", field, "Field: the initial velocity along x", "0", "m/s"),
     Option("sw_velocity_y", field, "Field: the initial velocity along y", "0", "m/s"),
@@ -51,7 +53,9 @@ _OPTIONS = (
     Option("sw_latitude", number(), "A plane's latitude, for the Coriolis force", unit="degrees"),
     Option("sw_fault", toolkit.path, "A table of subfaults, which move the bed at the start"),
     Option("sw_displacement", field, "Field or dtopo file: how far the bed has risen", unit="m"),
-    Option("sw_regions", toolkit.path, "A table of boxes that force or cap the level"),
+    Option(
+        "sw_regions", toolkit.path, "A table of boxes, or polygons, that force or cap the level"
+    ),
     Option("sw_flux", choice(*FLUXES), "hll, hllc or rusanov", "hll"),
     Option("sw_engine", choice(*ENGINES), "kernel (compiled) or ufl (forms)", "kernel"),
     Option("sw_cfl", _POSITIVE, "The CFL number: the step over the longest stable one", "0.9"),
@@ -73,6 +77,7 @@ _OPTIONS = (
 _FIELDS = ("surface", "velocity_x", "velocity_y", "manning", "rain", "displacement")
 _PASSED_ON = (
     "bed_is_depth absorbing gravity lonlat radius coriolis latitude fault flux engine cfl "
+    "buildings dikes "
     "local_steps tolerance runup_box runup_depth hazard hazard_box hazard_pixel arrival_height crs"
 )
 _EARTH = ("lonlat", "radius", "coriolis", "latitude")
@@ -96,11 +101,12 @@ def _build(settings: Settings) -> ShallowWater:
             earth.check_domain(forest.roots.box)
             if settings["sw_runup_box"]:
                 earth.box_within("runup_box", settings["sw_runup_box"], forest.roots.box)
+        crs, lonlat, file = settings["sw_crs"] or bed.crs, earth.lonlat, settings["sw_regions"]
         bed = bed.over(
-            forest.roots, settings["sw_bed_fill"], "-sw_bed_fill", lonlat=settings["sw_lonlat"]
+            forest.roots, settings["sw_bed_fill"], "-sw_bed_fill", lonlat=lonlat, crs=crs
         )
         with settings.blaming("sw_regions"):
-            regions = toolkit.read_regions(settings["sw_regions"]) if settings["sw_regions"] else ()
+            regions = toolkit.read_regions(file, forest.roots.box, crs, lonlat) if file else ()
 
     arguments: dict[str, Any] = {name: settings[f"sw_{name}"] for name in _PASSED_ON.split()}
     arguments |= {name: settings[f"samoa_{name}"] for name in (*_CHOSEN, "degree")}

@@ -21,10 +21,12 @@ from ._indicator import Indicator
 from .coast._bed import Bed
 from .coast._earth import Earth
 from .coast._friction import Friction
+from .coast._given_grid import GivenGrid
 from .coast._hazard import Hazard, Lattice
 from .coast._inflows import Rain
 from .coast._motion import Motion
 from .coast._regions import Regions
+from .coast._structures import Structures
 from .kernels import DRY_TOLERANCE, Variant
 from .scheme._boundaries import Boundaries
 from .scheme._engines import Engine, FormEngine, KernelEngine, Source
@@ -85,6 +87,12 @@ class ShallowWater(toolkit.Simulation):
         Whether `bed` is given positive down. It is refused for a file that says which way is up.
     bed_fill : float, default None
         The value in m for gaps in the bed's rasters. With None, a gap in the domain is an error.
+    buildings : path, default None
+        Polygons in GeoJSON, a GeoPackage or a shapefile, which raise the bed by their attribute
+        `height` in m, or else by 10 m. With None there are none.
+    dikes : path, default None
+        Lines in such a file, which hold water up to their attribute `crest`, or else their `height`
+        above the ground, or else their z. With None there are only the crests of the bed's rasters.
     surface : field, default 0.0
         The initial surface elevation in m. Ground above it is dry.
     velocity_x, velocity_y : field, default 0.0
@@ -164,15 +172,17 @@ class ShallowWater(toolkit.Simulation):
     adapt_every : int, default None
         The number of steps between adaptations. With None it is 5, 10, 8 or 5 at the degrees 0 to
         3, and 1 with `local_steps`. With 0 the grid is fitted to the initial state only; a level
-        that is left out then equals the other, and if both are, the default `min_level`.
+        that is left out then equals the other, and if both are, the default `min_level`. A
+        `grid` that is refined already keeps its cells within the levels; with neither, as it is.
     tolerance : float, default 1.0
         A factor on the refinement indicator's tolerance; less refines more. The indicator is the
         variation of the surface around a cell, and its tolerance is a share of the amplitude of
         the run's strongest wave. Lower it to follow much weaker waves too.
     regions : sequence of Region, or path, default ()
         Boxes that force or cap the level for a span of time, or a table of them with the columns
-        ``min_level,max_level,start,end,x0,x1,y0,y1``. They may go beyond `min_level` and
-        `max_level`. Where they overlap, the finer wins.
+        ``min_level,max_level,start,end,x0,x1,y0,y1``, or a file of polygons with the first four as
+        attributes. They may go beyond `min_level` and `max_level`.
+        Where they overlap, the finer wins.
     runup_box : sequence of float, default None
         The box ``(x0, x1, y0, y1)`` in which `runup` is recorded, in the cells whose centres it
         holds. With None it is not recorded.
@@ -189,8 +199,9 @@ class ShallowWater(toolkit.Simulation):
     arrival_height : float, default 0.01
         The change of the surface in m that counts as the wave's arrival in the maps.
     crs : str, default None
-        The maps' coordinate reference system, such as "EPSG:32630". With None it is "EPSG:4326"
-        with `lonlat`, and otherwise that of the bed's file, if it has one.
+        The coordinate reference system of the maps, and that into which polygons and lines are
+        projected, such as "EPSG:32630". With None it is "EPSG:4326" with
+        `lonlat`, and otherwise that of the bed's file, if it has one.
     synchronisation : {"staggered", "concurrent", "pipelined"}, default "staggered"
         How MPI ranks overlap their messages with computing: not at all, with the cells that are
         away from other ranks, or section by section. Results do not depend on it.
@@ -238,6 +249,8 @@ class ShallowWater(toolkit.Simulation):
         bed: FieldLike,
         bed_is_depth: bool = False,
         bed_fill: float | None = None,
+        buildings: str | os.PathLike[str] | None = None,
+        dikes: str | os.PathLike[str] | None = None,
         surface: FieldLike = 0.0,
         velocity_x: FieldLike = 0.0,
         velocity_y: FieldLike = 0.0,
@@ -286,9 +299,10 @@ class ShallowWater(toolkit.Simulation):
         variant = Variant(degree, earth.lonlat, earth.lonlat or earth.coriolis, flux == "hllc")
 
         def field(given: FieldLike, name: str, **options: Any) -> Field:
-            return as_field(given, name).over(roots, lonlat=earth.lonlat, **options)
+            return as_field(given, name).over(roots, lonlat=earth.lonlat, crs=run_crs, **options)
 
         with forest.team.together():
+            run_crs = crs or (bed := as_field(bed, "bed")).crs
             bed = _steady(field(bed, "bed", fill=bed_fill, fill_name="bed_fill"))
             if bed_is_depth and bed.says_which_way_is_up:
                 raise bed.error(
@@ -306,18 +320,23 @@ class ShallowWater(toolkit.Simulation):
                 displacements.append(toolkit.fault_field(fault, "`fault`", lonlat, radius))
             moving = [field(each, "displacement", zero_outside=True) for each in displacements]
             if isinstance(regions, str | os.PathLike):
-                regions = toolkit.read_regions(Path(regions))
+                regions = toolkit.read_regions(Path(regions), roots.box, run_crs, earth.lonlat)
         self._exact_inflow = Fraction(0)
         runup = None if runup_box is None else earth.placed_box("runup_box", runup_box, roots.box)
         self._records = _output.Records(runup, runup_depth)
         finest_cells = _finest_cells(forest, bed)
         levels = toolkit.level_range(forest, min_level, max_level, finest_cells, bool(every))
+        given = GivenGrid.to_keep(forest, bool(every), min_level, max_level)
+        levels = given.levels(levels) if given else levels
         require_memory(forest.team, len(roots.cell_vertices) * 2 ** levels[0], degree)
         self.min_level, self.max_level = levels
-        limits = Regions(regions, levels, forest, earth.lonlat)
 
-        forest = toolkit.first_look(forest, levels)
-        sampled_bed = Bed(bed, bed_is_depth, Motion(moving, forest), variant)
+        forest = toolkit.first_look(forest, levels, 0 if given and given.is_exact else None)
+        structures = Structures(forest, earth, run_crs)
+        sampled_bed = Bed(bed, bed_is_depth, Motion(moving, forest), variant, structures)
+        limits = Regions(regions, levels, forest, earth.lonlat, sampled_bed)
+        with forest.team.together():
+            sampled_bed.add_structures(buildings, dikes, (self.max_level, limits.deepest))
         datum = initial.datum(forest, sampled_bed.at_rest)
         sampled_bed.build(forest, datum, (self.min_level, limits.deepest), limits.max_level_under)
         self._friction = Friction(manning, forest)
@@ -338,7 +357,9 @@ class ShallowWater(toolkit.Simulation):
             work, self._stepper, self._boundaries, limits, self._indicator, every, self._set_forest
         )
         del forest  # so that its memory is freed once the grid adapts
+        limits.given = given
         self._adapter.fit_to(initial)
+        limits.given = None
 
         self._hazard = None
         is_asked_for = hazard_box is not None or hazard_pixel is not None or crs is not None
@@ -498,6 +519,7 @@ class ShallowWater(toolkit.Simulation):
             "datum": work.bed.datum,
             "peak": self._indicator.peak,
             "exact_inflow": str(self._exact_inflow),
+            "holds_crests": work.bed.structures.has_raster_crests,
             "bed_time": work.bed.time,
             "metres": work.earth.metres,
             "hazard": self._hazard and self._hazard.signature,
@@ -516,6 +538,8 @@ class ShallowWater(toolkit.Simulation):
     def import_state(self, grid: SierpinskiGrid, state: toolkit.State) -> None:
         work, forest, scalars = self._work, toolkit.forest_of(grid), state.scalars
         check_settings(scalars, work, self._hazard)
+        if work.bed.structures.has_raster_crests and not scalars.get("holds_crests"):
+            work.bed.smooth_crests(forest)
         if (time := scalars.get("bed_time", 0.0)) != work.bed.time and work.bed.motion.fields:
             work.bed.move(time)
             if self._hazard:
