@@ -94,6 +94,7 @@ class Hazard:
         self.pixels = np.full((*lattice.shape, _PER_PIXEL), -np.inf)
         self.restore(self._initial_maxima(work.forest, slice(None)))
         self._resting = work.bed.at_rest(lattice.centres(), unchecked=True)
+        self._resting += work.bed.structures.building_heights(lattice.centres())
         self.follow_bed()
 
     @property
