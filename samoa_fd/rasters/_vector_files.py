@@ -21,6 +21,15 @@ MAX_FEATURES = 2**20
 _SHAPEFILE, _GEOPACKAGE = b"\x00\x00\x27\x0a", b"SQLite format 3\x00"
 _JSON = re.compile(rb"(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?[\s\0]*\{[\s\0]*[\"'}]")
 _HEAD_BYTES = 2**10
+# How many lists lie around each position.
+_DEPTHS = {
+    "point": 0,
+    "multipoint": 1,
+    "linestring": 1,
+    "multilinestring": 2,
+    "polygon": 2,
+    "multipolygon": 3,
+}
 
 
 class VectorLayer(NamedTuple):
@@ -111,11 +120,31 @@ def _plain_geojson(path: Path) -> tuple[bytes, str | None]:
     if not all(isinstance(each, dict) for each in features):
         raise InputError(f"{path} has entries in 'features' that are no objects; remove them")
     features = [
-        {"type": "Feature", "properties": each.get("properties"), "geometry": each.get("geometry")}
-        for each in features
+        {
+            "type": "Feature",
+            "id": place,  # or GDAL would sort them by any attribute of that name
+            "properties": each.get("properties"),
+            "geometry": _if_whole(each.get("geometry")),
+        }
+        for place, each in enumerate(features)
     ]
     plain = json.dumps({"type": "FeatureCollection", "name": "features", "features": features})
     return plain.encode(), _stated_crs(path, document.get("crs"))
+
+
+def _if_whole(geometry: Any) -> Any:
+    """A geometry, or None if it is damaged. GDAL would just leave out a damaged part or hole."""
+    if not isinstance(geometry, dict):
+        return None
+    if isinstance(members := geometry.get("geometries"), list):
+        return geometry if all(map(_if_whole, members)) else None
+    items: list[Any] = [geometry.get("coordinates")]
+    for _ in range(_DEPTHS.get(str(geometry.get("type")).lower(), 0) + 1):
+        if not all(isinstance(each, list) for each in items):
+            return None
+        positions, items = items, [part for each in items for part in each]
+    is_whole = min(map(len, positions), default=0) > 1 and {*map(type, items)} <= {int, float}
+    return geometry if is_whole else None
 
 
 def _stated_crs(path: Path, member: Any) -> str | None:

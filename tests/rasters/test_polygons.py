@@ -95,7 +95,7 @@ def test_other_coordinate_systems_are_projected_or_refused(tmp_path):
     ],
 )
 def test_a_faulty_feature_is_named(tmp_path, feature, message):
-    path = geojson(tmp_path / "land.json", (YARD, {"n": 2}), feature)
+    path = geojson(tmp_path / "land.json", (YARD, {"n": 2, "id": 9}), feature)
     with pytest.raises(InputError, match=f"land.json, feature 2.*{message}"):
         manning(f"{path}:n,0")
 
@@ -117,7 +117,11 @@ def test_faulty_files_are_refused(tmp_path, monkeypatch):
     path = tmp_path / "land.json"
     refused(geojson(path), "holds no features")
     refused(geojson(path, (YARD, {"n": 1}), crs={"type": "link"}), "names no known system")
-    path.write_text(path.read_text()[:-9])
+    text = geojson(path, (YARD, {"n": 1})).read_text()
+    for damaged in ('["30", 30.0]', "[30.0]", "[30.0, null]", "[[30.0, 30.0]]"):  # in the hole
+        path.write_text(text.replace("[30.0, 30.0]", damaged))
+        refused(path, "feature 1: its geometry is missing, damaged")
+    path.write_text(text[:-9])
     refused(path, "not valid JSON.*line 1")
     package = layer(tmp_path / "land.gpkg", [YARD, POND], n=[1, 2])
     monkeypatch.setattr(_vector_files, "MAX_FEATURES", 1)

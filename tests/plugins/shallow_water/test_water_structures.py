@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 import shapely
-from helpers import centres, gathered, imbalance, long, marks_on, square
+from helpers import centres, gathered, imbalance, jittered_square, long, marks_on, square
 from raster_files import esri
 from vector_files import geojson, layer
 
@@ -132,6 +132,25 @@ def test_a_dikes_line_holds_at_any_level_and_angle(tmp_path, level, slope):
     line = shapely.LineString([(100 - 100 * slope, 0), (100 + 100 * slope, 200)])
     dikes = geojson(tmp_path / "dikes.json", (line, {"crest": 2.71}))
     assert_holds(lake(behind, bed=0, dikes=dikes, max_level=level), behind)
+
+
+def test_a_ring_dike_holds_on_unstructured_roots_with_friction_and_local_steps(tmp_path):
+    def outside(x, y):
+        return np.hypot(x - 0.5, y - 0.5) - 0.3
+
+    dikes = geojson(
+        tmp_path / "ring.json", (shapely.Point(0.5, 0.5).buffer(0.3, 64).boundary, {"height": 0.3})
+    )
+    water = ShallowWater(
+        sfd.SierpinskiGrid(jittered_square(4)),
+        bed="x/10",
+        surface=lambda x, y: 0.3 * (outside(x, y) < 0),
+        dikes=dikes,
+        manning=0.03,
+        local_steps=True,
+        max_level=5,
+    )
+    assert_holds(water, outside)
 
 
 def test_a_dikes_crest_height_or_z_gives_the_bed(tmp_path):
