@@ -11,6 +11,7 @@ from samoa_fd.dg._transfer import transfer_modes
 from samoa_fd.dg._vertex_bounds import VERTEX_BOUNDS, slope_factors
 from samoa_fd.estimators._substitution import from_inside
 from samoa_fd.fields._fields import Field, FieldLike, as_field, file_named
+from samoa_fd.fields._forcing import Forcing
 from samoa_fd.fields._form_data import Datum, FormData, Span, with_time
 from samoa_fd.forest._forest import MAX_LEVEL, Forest, Round, level_for
 from samoa_fd.forest._locate import Locator
@@ -18,6 +19,7 @@ from samoa_fd.forest._overlap import Overlap
 from samoa_fd.forest._rings import spread_over_rings
 from samoa_fd.forest._triangles import barycentric, bisect
 from samoa_fd.geoscience._faults import EARTH_RADIUS, Subfault, fault_field
+from samoa_fd.geoscience._point_sources import PointSource, read_point_sources
 from samoa_fd.geoscience._properties import Blocks, Layout, read_blocks
 from samoa_fd.geoscience._regions import Region, read_regions
 from samoa_fd.geoscience._wells import Well, read_wells
@@ -65,6 +67,7 @@ __all__ = [
     "Features",
     "Field",
     "FieldLike",
+    "Forcing",
     "Forest",
     "FormData",
     "FunctionSimulation",
@@ -79,6 +82,7 @@ __all__ = [
     "Overlap",
     "Picture",
     "Plugin",
+    "PointSource",
     "Record",
     "Region",
     "Round",
@@ -117,6 +121,7 @@ __all__ = [
     "read_blocks",
     "read_features",
     "read_field",
+    "read_point_sources",
     "read_regions",
     "read_sides",
     "read_wells",

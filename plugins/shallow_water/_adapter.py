@@ -18,9 +18,10 @@ from .scheme._initial import InitialWater
 from .scheme._memory import BYTES_PER_CELL
 from .scheme._stepping import Stepper
 from .scheme._workspace import Workspace
+from .sources._sources import Sources
 
-# Regions and a moving bed are looked for this many intervals between adaptations ahead. One would
-# not be enough, since steps lengthen as the grid coarsens.
+# Regions, rain and a moving bed are looked for this many intervals between adaptations ahead. One
+# would not be enough, since steps lengthen as the grid coarsens.
 _LOOKAHEAD = 2
 
 
@@ -37,12 +38,13 @@ class Adapter:
         work: Workspace,
         stepper: Stepper,
         boundaries: Boundaries,
+        sources: Sources,
         regions: Regions,
         indicator: Indicator,
         every: int,
         on_forest: Callable[[Forest], None],
     ) -> None:
-        self._on_forest = on_forest
+        self._on_forest, self._sources = on_forest, sources
         self._work, self._stepper, self._boundaries = work, stepper, boundaries
         self._regions, self._indicator, self._every = regions, indicator, max(every, 1)
         self.level_span = regions.deepest - regions.shallowest
@@ -113,11 +115,16 @@ class Adapter:
         for _, displacement in upcoming:
             self._indicator.record_amplitude(displacement)
         limits = self._regions.bounds(work.forest, time, end, [box for box, _ in upcoming])
-        for river in self._boundaries.rivers:  # finest at a river, so no channel is missed
+        finest, kept = self._sources.fine_cells(work.forest, time, end)
+        finest += [river.cells for river in self._boundaries.rivers]  # so no channel is missed
+        if finest:
             lowest, highest = limits = limits or tuple(
                 np.full(work.cells, level, np.uint8) for level in self._regions.levels
             )
-            lowest[river.cells] = highest[river.cells]
+            if kept is not None:
+                np.maximum(lowest, kept * np.minimum(work.forest.level, highest), out=lowest)
+            for cells in finest:
+                lowest[cells] = highest[cells]
         return limits
 
     def _transfer(self, change: Round) -> Callable[[], None]:

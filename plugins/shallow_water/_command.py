@@ -47,6 +47,8 @@ _OPTIONS = (
     ),
     Option("sw_discharge_<id>", field, "A river's inflow, or a time series of it", unit="m^3/s"),
     Option("sw_rain", field, "Field: the rain", unit="m/s"),
+    Option("sw_infiltration", field, "Field: the rate at which the ground takes water", unit="m/s"),
+    Option("sw_sources", toolkit.path, "A table of point sources and pumps: name,x,y,discharge"),
     Option("sw_lonlat", toolkit.flag, "x and y are longitude and latitude in degrees", "false"),
     Option("sw_radius", _POSITIVE, "The Earth's radius", f"{toolkit.EARTH_RADIUS:.0f}", "m"),
     Option("sw_coriolis", toolkit.flag, "Add the Coriolis force", "false"),
@@ -74,7 +76,7 @@ _OPTIONS = (
     Option("sw_arrival_height", _POSITIVE, "The change of surface that is an arrival", "0.01", "m"),
     Option("sw_crs", _text, "The maps' coordinate system, such as EPSG:32630", absent="the bed's"),
 )
-_FIELDS = ("surface", "velocity_x", "velocity_y", "manning", "rain", "displacement")
+_FIELDS = ("surface", "velocity_x", "velocity_y", "manning", "rain", "infiltration", "displacement")
 _PASSED_ON = (
     "bed_is_depth absorbing gravity lonlat radius coriolis latitude fault flux engine cfl "
     "buildings dikes "
@@ -107,13 +109,16 @@ def _build(settings: Settings) -> ShallowWater:
         )
         with settings.blaming("sw_regions"):
             regions = toolkit.read_regions(file, forest.roots.box, crs, lonlat) if file else ()
+        with settings.blaming("sw_sources"):
+            table = settings["sw_sources"]
+            sources = toolkit.read_point_sources(table) if table else ()
 
     arguments: dict[str, Any] = {name: settings[f"sw_{name}"] for name in _PASSED_ON.split()}
     arguments |= {name: settings[f"samoa_{name}"] for name in (*_CHOSEN, "degree")}
     arguments |= {
         name: read(f"sw_{name}") for name in _FIELDS if settings[f"sw_{name}"] is not None
     }
-    arguments |= {"boundaries": sides, "discharge": rivers}
+    arguments |= {"boundaries": sides, "discharge": rivers, "sources": sources}
     with settings.naming("sw_", "samoa_"):
         water = ShallowWater(
             grid, bed=bed, regions=regions, synchronisation=settings["samoa_sync"], **arguments

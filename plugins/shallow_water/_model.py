@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +22,6 @@ from .coast._earth import Earth
 from .coast._friction import Friction
 from .coast._given_grid import GivenGrid
 from .coast._hazard import Hazard, Lattice
-from .coast._inflows import Rain
 from .coast._motion import Motion
 from .coast._regions import Regions
 from .coast._structures import Structures
@@ -35,6 +33,8 @@ from .scheme._local_steps import MAX_STEP_LEVEL, LocalStepper
 from .scheme._memory import require_memory
 from .scheme._stepping import Stepper, rings_crossed
 from .scheme._workspace import Workspace
+from .sources._sources import PointSources, Sources
+from .sources._volumes import Volumes
 
 FLUXES, ENGINES = ("hll", "hllc", "rusanov"), ("kernel", "ufl")
 
@@ -50,7 +50,7 @@ class ShallowWater(toolkit.Simulation):
 
     For the depth h, the depth-averaged velocity u = (u_x, u_y) and the bed's elevation b::
 
-        dh/dt    + div(h u)     = rain
+        dh/dt    + div(h u)     = rain + sources - infiltration
         d(hu)/dt + div(h u u^T) = -g h grad(h + b) - g n^2 |u| u / h^(1/3) + f h (u_y, -u_x)
 
     Here h + b is the surface elevation, g gravity, n Manning's coefficient, and f the Coriolis
@@ -107,8 +107,8 @@ class ShallowWater(toolkit.Simulation):
         `SierpinskiGrid.rectangle` has the ids 1 west, 2 east, 3 south and 4 north.
 
         - "wall" reflects, with free slip.
-        - "open" holds the water outside at its initial state, so waves leave. Those that arrive
-          at a slant are partly reflected.
+        - "open" holds the water outside at its initial state, less any wave that touches the
+          side, so waves leave. Those that arrive at a slant are partly reflected.
         - "outflow" lets a river or a flood leave at its normal depth, and nothing enter. Where the
           bed does not fall towards the side, or without friction, water falls freely over it.
         - A field is the incoming surface elevation in m. Before a time series starts and after it
@@ -122,8 +122,16 @@ class ShallowWater(toolkit.Simulation):
         shared along the side by depth to the power 3/2. An id cannot be in `boundaries` too.
         With None there are no rivers.
     rain : field, default None
-        The rate of rain in m/s, at the cells' centres. It must not be negative, and is 0 outside
-        the span of a series. With None there is none.
+        The rate of rain in m/s. Each cell gets its integral over the cell and the step; a Python
+        function is only sampled. It must not be negative, and is 0 outside the span of a series.
+        With None there is none.
+    infiltration : field, default None
+        The rate in m/s at which the ground takes what water there is, given as `rain` is. With
+        None it takes none.
+    sources : sequence of PointSource, or path, default ()
+        Point sources and pumps, or a table of them with the columns ``name,x,y,discharge`` and
+        optionally ``radius``. A pump takes at most what is there. A source that has a radius and
+        lies on the boundary is a river through the part of the boundary within that radius.
     lonlat : bool, default False
         Whether x and y are longitude and latitude in degrees, in the grid and in all fields, boxes
         and probes. The domain must end a degree or more from the poles.
@@ -213,7 +221,7 @@ class ShallowWater(toolkit.Simulation):
     time : float
         The time of the solution in s, from 0.
     inflow : float
-        The net volume in m³ that has entered through the boundary, as rain and by `source`.
+        The net volume in m³ that has entered; `volumes` gives its parts.
     min_level, max_level, adapt_every : int
         As given, or as chosen by default.
     steps, cell_updates, cells_max : int
@@ -260,6 +268,8 @@ class ShallowWater(toolkit.Simulation):
         absorbing: bool = False,
         discharge: Mapping[int, FieldLike] | None = None,
         rain: FieldLike | None = None,
+        infiltration: FieldLike | None = None,
+        sources: PointSources = (),
         lonlat: bool = False,
         radius: float = toolkit.EARTH_RADIUS,
         coriolis: bool = False,
@@ -313,15 +323,18 @@ class ShallowWater(toolkit.Simulation):
             velocity = field(velocity_x, "velocity_x"), field(velocity_y, "velocity_y")
             initial = InitialWater(field(surface, "surface"), velocity)
             sides = boundaries or {}, discharge or {}
-            self._boundaries = Boundaries(forest, *sides, field, initial, absorbing, manning)
-            self._rain = None if rain is None else Rain(field(rain, "rain"))
+            rain = None if rain is None else field(rain, "rain")
+            infiltration = None if infiltration is None else field(infiltration, "infiltration")
+            self._sources = Sources(forest, earth, rain, infiltration, sources)
+            self._boundaries = Boundaries(
+                forest, *sides, field, initial, absorbing, manning, self._sources.rivers
+            )
             displacements = [] if displacement is None else [displacement]
             if fault is not None:
                 displacements.append(toolkit.fault_field(fault, "`fault`", lonlat, radius))
             moving = [field(each, "displacement", zero_outside=True) for each in displacements]
             if isinstance(regions, str | os.PathLike):
                 regions = toolkit.read_regions(Path(regions), roots.box, run_crs, earth.lonlat)
-        self._exact_inflow = Fraction(0)
         runup = None if runup_box is None else earth.placed_box("runup_box", runup_box, roots.box)
         self._records = _output.Records(runup, runup_depth)
         finest_cells = _finest_cells(forest, bed)
@@ -348,14 +361,14 @@ class ShallowWater(toolkit.Simulation):
             KernelEngine(work, flux) if engine == "kernel" else FormEngine(work, flux, source)
         )
         stepper: Callable[..., Stepper] = LocalStepper if local_steps else Stepper
-        self._stepper = stepper(work, self._engine, self._boundaries, self._rain, cfl)
+        self._stepper = stepper(work, self._engine, self._boundaries, self._sources, cfl)
+        self._volumes = Volumes(self._stepper.names)
         rings = rings_crossed(
             degree, cfl, (every or default_every) * (2**MAX_STEP_LEVEL if local_steps else 1)
         )
         self._indicator = Indicator(work, levels, tolerance, rings)
-        self._adapter = Adapter(
-            work, self._stepper, self._boundaries, limits, self._indicator, every, self._set_forest
-        )
+        parts = self._stepper, self._boundaries, self._sources, limits, self._indicator
+        self._adapter = Adapter(work, *parts, every, self._set_forest)
         del forest  # so that its memory is freed once the grid adapts
         limits.given = given
         self._adapter.fit_to(initial)
@@ -394,6 +407,15 @@ class ShallowWater(toolkit.Simulation):
         while none in that box has been wet.
         """
         return self._records.runup
+
+    @property
+    def volumes(self) -> dict[str, float]:
+        """The net volume in m³ that each side and source has brought. They add up to `inflow`.
+
+        The keys are "side_<id>" for each side that is no wall, "source_<name>" for each of the
+        `sources`, and "rain", "infiltration" and "source" if those are given.
+        """
+        return self._volumes.by_name()
 
     def surface(self) -> fd.Function:
         """The surface elevation in m, as a new DG Function on the current `grid.mesh`.
@@ -455,9 +477,7 @@ class ShallowWater(toolkit.Simulation):
     def take_step(self, until: float) -> None:
         step = self._stepper.step(self.time, until)
         self.time, self._cells_updated = step.time, step.cell_updates
-        if step.inflow:  # summed exactly, since a float would lose a steady flow's small terms
-            self._exact_inflow += Fraction(step.inflow)
-            self.inflow = float(self._exact_inflow)
+        self.inflow = self._volumes.add(step.volumes)
         self._records.include(step.least_depth, step.speed)
         if self._work.bed.is_moving:
             self._move_bed()
@@ -501,7 +521,10 @@ class ShallowWater(toolkit.Simulation):
         return _output.picture(self._work, self.main_field)
 
     def summary(self) -> dict[str, Any]:
-        """`min_depth`, `max_speed` and `runup` by name, for `summary.json`."""
+        """`min_depth`, `max_speed`, `runup` and `volumes` by name, for `summary.json`."""
+        return self._extremes() | {"volumes": self.volumes}
+
+    def _extremes(self) -> dict[str, Any]:
         return {"min_depth": self.min_depth, "max_speed": self.max_speed, "runup": self.runup}
 
     def cell_costs(self) -> np.ndarray:
@@ -518,7 +541,7 @@ class ShallowWater(toolkit.Simulation):
             "degree": work.degree,
             "datum": work.bed.datum,
             "peak": self._indicator.peak,
-            "exact_inflow": str(self._exact_inflow),
+            **self._volumes.scalars(),
             "holds_crests": work.bed.structures.has_raster_crests,
             "bed_time": work.bed.time,
             "metres": work.earth.metres,
@@ -526,7 +549,7 @@ class ShallowWater(toolkit.Simulation):
         }
         arrays = work.arrays() | {"bed": work.cell_bed[0, : work.cells] + work.bed.datum}
         arrays |= {"hazard": self._hazard.maxima} if self._hazard else {}
-        return toolkit.State(arrays, scalars | self.summary())
+        return toolkit.State(arrays, scalars | self._extremes())
 
     def export_arrays(self) -> Mapping[str, np.ndarray]:
         return {"hazard": self._work.forest.team.max(self._hazard.pixels)} if self._hazard else {}
@@ -550,8 +573,8 @@ class ShallowWater(toolkit.Simulation):
         work.restore(forest, arrays)
         check_bed(arrays["bed"], work)
         self._indicator.peak = scalars["peak"]
-        self._exact_inflow = Fraction(scalars["exact_inflow"])
-        for name in self.summary():
+        self._volumes.restore(scalars)
+        for name in self._extremes():
             setattr(self._records, name, scalars[name])
         if self._hazard:
             self._hazard.restore(arrays["hazard"])
@@ -588,8 +611,7 @@ class ShallowWater(toolkit.Simulation):
         self._friction.attach(forest)
         self._engine.attach(self.grid, self._friction.manning)
         self._records.attach(self._work)
-        if self._rain:
-            self._rain.attach(self._work)
+        self._sources.attach(self._work)
 
 
 def _finest_cells(forest: Forest, bed: Field) -> float:

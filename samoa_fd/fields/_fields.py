@@ -79,6 +79,8 @@ class Field(ABC):
     span = (-math.inf, math.inf)
     crs: str | None = None
     says_which_way_is_up = False
+    _formula: Formula | None = None
+    _times = np.zeros(0)  # of a series' rows or of snapshots, between which it is linear
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -277,6 +279,7 @@ class _Function(Field):
     def __init__(self, name: str, function: Callable[..., Any], variables: set[str]) -> None:
         super().__init__(name)
         self._function = function
+        self._formula = function if isinstance(function, Formula) else None
         self.varies_in_space = bool(variables & {"x", "y"})
         self.varies_in_time = "t" in variables
 

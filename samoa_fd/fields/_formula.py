@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import copy
 import difflib
 import functools
 import itertools
@@ -38,7 +39,7 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {  # None: two or
     "max": (lambda *values: functools.reduce(np.maximum, values), None),
     "where": (np.where, 3),
 }
-_OPERATORS: dict[type, Callable[..., Any]] = {
+OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
     ast.Mult: np.multiply,
@@ -95,10 +96,20 @@ class Formula:
         """The variables that a node of the `tree` uses."""
         return {each.id for each in ast.walk(node) if isinstance(each, ast.Name)} & {*self._names}
 
+    def term(self, node: ast.expr) -> Term:
+        """A node of the `tree` as a function of the variables' values by name."""
+        return self._compile(node, 0)
+
+    def part(self, node: ast.expr) -> Formula:
+        """The formula of a tree that is made of this one's nodes."""
+        part = copy.copy(self)
+        part.tree, part._term, part.variables = node, self.term(node), self.variables_in(node)
+        return part
+
     def constant(self, node: ast.expr) -> float:
         """The value of a part that has no variables."""
         with np.errstate(all="ignore"):
-            if not np.isfinite(value := float(self._compile(node, 0)({}))):
+            if not np.isfinite(value := float(self.term(node)({}))):
                 raise self.error(f"has a part that is {value}; make it finite")
         return value
 
@@ -116,7 +127,7 @@ class Formula:
             return lambda _: number
         if isinstance(node, ast.Name):
             return self._name(node.id)
-        function, arguments = self._operation(node)
+        function, arguments = self.operation(node)
         terms = [self._compile(argument, depth + 1) for argument in arguments]
         return lambda values: np.asarray(function(*[term(values) for term in terms]), dtype=float)
 
@@ -128,7 +139,8 @@ class Formula:
             raise self.error(f"uses the unknown name '{name}'; use {known}, pi or e")
         return lambda values: values[name]
 
-    def _operation(self, node: ast.expr) -> tuple[Callable[..., Any], Sequence[ast.expr]]:
+    def operation(self, node: ast.expr) -> tuple[Callable[..., Any], Sequence[ast.expr]]:
+        """The function that a node of the `tree` applies, and its arguments."""
         match node:
             case ast.BinOp(op=ast.BitXor()):
                 raise self.error("uses ^; write powers with **")
@@ -136,13 +148,13 @@ class Formula:
                 _is_condition(left) and _is_condition(right)
             ):
                 raise self.error("needs brackets around the comparisons beside & or |")
-            case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
-                return _OPERATORS[type(operator)], [left, right]
-            case ast.UnaryOp(sign, operand) if type(sign) in _OPERATORS:
-                return _OPERATORS[type(sign)], [operand]
+            case ast.BinOp(left, operator, right) if type(operator) in OPERATORS:
+                return OPERATORS[type(operator)], [left, right]
+            case ast.UnaryOp(sign, operand) if type(sign) in OPERATORS:
+                return OPERATORS[type(sign)], [operand]
             case ast.BoolOp(connective, operands):
-                return lambda *both: functools.reduce(_OPERATORS[type(connective)], both), operands
-            case ast.Compare(left, tests, others) if all(type(t) in _OPERATORS for t in tests):
+                return lambda *both: functools.reduce(OPERATORS[type(connective)], both), operands
+            case ast.Compare(left, tests, others) if all(type(t) in OPERATORS for t in tests):
                 return functools.partial(_compare, tests), [left, *others]
             case ast.Call(ast.Name(name), arguments, []):
                 return self._function(name, len(arguments)), arguments
@@ -181,4 +193,4 @@ def _is_condition(node: ast.expr) -> bool:
 
 def _compare(tests: Sequence[ast.cmpop], *values: Any) -> Any:
     pairs = zip(tests, itertools.pairwise(values), strict=True)
-    return functools.reduce(np.logical_and, [_OPERATORS[type(t)](*pair) for t, pair in pairs])
+    return functools.reduce(np.logical_and, [OPERATORS[type(t)](*pair) for t, pair in pairs])

@@ -19,6 +19,7 @@ from ..kernels import (
     DRY_TOLERANCE,
     INFLOW,
     INVERSE_AREA,
+    KIND,
     OUTLET,
     WET_FRACTION,
 )
@@ -129,6 +130,11 @@ class FormEngine:
                 water, self._discharge, self._coriolis, self._dt, test
             )
         self._exchange = scheme.boundary_terms(water, self._boundary_data, test)
+        sides = np.tile(np.eye(3), (work.cells, 1, 1))  # on the boundary, which side of its cell
+        which = self._numbering.write(function("HDiv Trace", 0, 3), sides)
+        by_side = fd.dot(fd.TestFunction(fd.VectorFunctionSpace(mesh, "DG", 0, dim=3)), which)
+        of_water = fd.as_vector([by_side, 0, 0])
+        self._inflows = scheme.boundary_terms(water, self._boundary_data, of_water)
         if self._source is not None:
             position = fd.SpatialCoordinate(mesh)
             terms = self._source(water.fraction * depth, water.velocity, position, self._time)
@@ -155,6 +161,9 @@ class FormEngine:
         self._time.assign(time)
         self._dt.assign(dt)
 
+        if forest.team.any(work.boundary_data[:, KIND].any()):  # not all are walls
+            inflows = numbering.read(fd.assemble(self._inflows)).ravel()
+            work.boundary_data[:, INFLOW] = inflows[forest.edge_sides[forest.boundary_edges, 0]]
         exchange = self._nodal.moments(self._exchange)
         duals, to_modes = work.basis.duals(work.basis.nodes), partial(np.einsum, "nm,qnc->qmc")
         rate = to_modes(duals, self._nodal.moments(self._rate) + exchange)

@@ -19,8 +19,8 @@ import numpy as np
 
 from samoa_fd.toolkit import spread_over_rings
 
-from ..coast._inflows import Rain
 from ..kernels import CHUNK, INFLOW
+from ..sources._sources import Sources
 from ._boundaries import Boundaries
 from ._engines import KernelEngine
 from ._memory import require_memory, rows
@@ -84,10 +84,10 @@ class LocalStepper(Stepper):
         work: Workspace,
         engine: KernelEngine,
         boundaries: Boundaries,
-        rain: Rain | None,
+        sources: Sources,
         cfl: float,
     ) -> None:
-        super().__init__(work, engine, boundaries, rain, cfl)
+        super().__init__(work, engine, boundaries, sources, cfl)
         self._cfl, self._stages = cfl, STAGES[work.degree]
         self._stores: list[tuple[np.ndarray, dict[str, np.ndarray]]] = []
         self._result = _EMPTY
@@ -101,7 +101,7 @@ class LocalStepper(Stepper):
         return 0.5 ** self._choose_step_levels(shortest, MAX_STEP_LEVEL)
 
     def step(self, time: float, until: float) -> Step:
-        work = self._work
+        work, until = self._work, self._step_end(time, until)
         shortest = min(self._shortest(), until - time)
         shortest = self._limited_by_inflow(time, until, shortest, 2**MAX_STEP_LEVEL)
         length = min(2**MAX_STEP_LEVEL * shortest, self._longest)
@@ -111,8 +111,9 @@ class LocalStepper(Stepper):
         if not work.bed.is_moving:
             top = min(math.ceil(math.log2(length / shortest)), MAX_STEP_LEVEL)
         while top > 0 and time + length / 2**top > time:
-            if done := self._attempt_local(time, length / 2**top, top):
-                return done._replace(time=until if length == until - time else time + length)
+            end = until if length == until - time else min(time + length, until)
+            if done := self._attempt_local(time, end, top):
+                return done
             work.reject_trial()
             top, length = top - 1, length / 2
         return super().step(time, until)
@@ -130,37 +131,39 @@ class LocalStepper(Stepper):
         work.call("choose_step_levels", codes, unit, rate, top, levels)
         return levels
 
-    def _attempt_local(self, time: float, dt: float, top: int) -> Step | None:
-        """Tries a step in which level 0 takes 2^top steps of `dt`. Returns None if it fails.
+    def _attempt_local(self, time: float, end: float, top: int) -> Step | None:
+        """Tries a step in which level 0 takes 2^top steps. Returns None if it fails.
 
         Meanwhile the workspace's trial holds each cell's present state.
         """
-        work, team = self._work, self._work.forest.team
-        self._boundaries.rate(time, time + 2**top * dt)  # sets the highest incoming water
+        work, team, dt = self._work, self._work.forest.team, (end - time) / 2**top
+        self._boundaries.rate(time, end)  # sets the highest incoming water
         chosen = self._choose_step_levels(dt, top)
         levels, inputs = _StepLevels(work, chosen), self._prepare()
-        rain = self._rain.on_cells(time + 2**top * dt / 2) if self._rain else None
-        sources = (_EMPTY, 0) if rain is None else (rain, 1)
+        rivers, delivery = (
+            self._boundaries.begin_step(time, end, top),
+            self._sources.delivery(time, end),
+        )
+        gains = delivery.gains()
         inflows, reports = np.zeros(len(work.boundary_data)), []
         for substep in range(2**top):
             starting, ending = (_trailing_zeros(n, top) for n in (substep, substep + 1))
+            self._boundaries.set_rivers(substep, levels.at_boundary)
             if not self._run_stages(levels, starting, inputs, time + substep * dt, dt, inflows):
                 return None
             due = levels.interfaces, len(levels.interfaces), ending, levels.corrections
             work.call("apply_flux_corrections", *due, self._result)
             spans = levels.spans.up_to(ending)
-            work.call("finish_steps", *spans, self._result, dt, *sources, work.trial)
+            work.call("finish_steps", *spans, self._result, dt, gains, len(gains), work.trial)
+            delivery.drain(chosen, ending, dt)
             reports.append(self._reconstruct(levels, ending, inputs[0]))
             if not self._is_acceptable(reports[-1], dt):
                 return None
-        volumes = [inflows * dt * 2.0**levels.at_boundary]
-        if rain is not None:
-            volumes.append(rain * work.areas() * (2**top * dt))
         work.accept(reports[-1])
         counts = np.bincount(chosen, minlength=top + 1)
         return Step(
-            time,
-            team.total(np.concatenate(volumes)),
+            end,
+            self._volumes(rivers, inflows * dt * 2.0**levels.at_boundary, delivery),
             team.sum(int(counts @ 2 ** np.arange(top, -1, -1))),
             min(report.least_depth for report in reports),
             max(report.speed for report in reports),

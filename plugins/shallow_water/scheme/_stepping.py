@@ -10,8 +10,9 @@ import numpy as np
 from samoa_fd import SimulationError
 from samoa_fd.toolkit import ssp_stages
 
-from ..coast._inflows import Rain
-from ..kernels import DRY_TOLERANCE
+from ..kernels import DRY_TOLERANCE, INFLOW
+from ..sources._delivery import Delivery
+from ..sources._sources import Sources
 from ._boundaries import Boundaries
 from ._engines import Engine
 from ._workspace import Report, Workspace
@@ -29,6 +30,7 @@ _RING = 0.7  # the width of a ring of cells, in shorter sides of a cell
 _MAX_ROTATION = 0.05  # radians in a step, by the Coriolis force
 _MAX_EXCESS = 1.5  # a step is repeated if it proves this many times too long for the new state
 _MAX_HALVINGS = 30
+_TERMS = "source"  # the name of the volume that a user's own terms bring
 _MAX_SPEED = 1e5  # m/s: no flow of water comes near it, but one that blows up soon does
 
 
@@ -36,7 +38,7 @@ class Step(NamedTuple):
     """The outcome of a step, which is the same on all ranks."""
 
     time: float
-    inflow: float  # m³
+    volumes: dict[str, float]  # m³ that have entered, by the name of the side or source
     cell_updates: int
     least_depth: float
     speed: float
@@ -51,9 +53,11 @@ class Stepper:
     """Advances the workspace's state in time, with one step for all cells."""
 
     def __init__(
-        self, work: Workspace, engine: Engine, boundaries: Boundaries, rain: Rain | None, cfl: float
+        self, work: Workspace, engine: Engine, boundaries: Boundaries, sources: Sources, cfl: float
     ) -> None:
-        self._work, self._engine, self._boundaries, self._rain = work, engine, boundaries, rain
+        self._work, self._engine, self._boundaries = work, engine, boundaries
+        self._sources = sources
+        self.names = [*boundaries.names, *sources.names, *[_TERMS] * engine.has_source]
         self._courant = cfl * COURANT[work.degree]
         rotation_rate = abs(work.earth.coriolis_parameter)
         self._longest = _MAX_ROTATION / rotation_rate if rotation_rate else math.inf
@@ -64,14 +68,14 @@ class Stepper:
 
     def step(self, time: float, until: float) -> Step:
         """Takes one step from `time`, but not past `until`. If that fails, the state stays."""
-        work = self._work
+        work, until = self._work, self._step_end(time, until)
         dt = self._limited_by_inflow(time, until, min(self._shortest(), until - time), 1)
         # Within a step, waves may speed up, reach a smaller cell, or drain one past empty.
         for _ in range(_MAX_HALVINGS):
-            if (inflow := self._attempt(time, dt)) is not None:
-                end = until if dt == until - time else min(time + dt, until)
+            end = until if dt == until - time else min(time + dt, until)
+            if end > time and (volumes := self._attempt(time, end)) is not None:
                 cells = int(work.forest.offsets[-1])
-                return Step(end, inflow, cells, work.report.least_depth, work.report.speed)
+                return Step(end, volumes, cells, work.report.least_depth, work.report.speed)
             work.reject_trial()
             dt /= 2
         raise SimulationError(
@@ -82,10 +86,17 @@ class Stepper:
     def _shortest(self) -> float:
         return min(self._courant / self._work.report.rate, self._longest)
 
+    def _step_end(self, time: float, until: float) -> float:
+        """`until`, or an earlier time within reach at which a source has a row or turns."""
+        reach = min(time + 2 * self.stable_step(), until)
+        end = self._sources.step_end(time, self._boundaries.step_end(time, reach))
+        return end if end < reach else until
+
     def _limited_by_inflow(self, time: float, until: float, dt: float, steps: int) -> float:
         """Shortens `dt` until it is stable for all the water that comes in within some steps."""
         while True:
-            rate = self._incoming_rate(time, time + min(steps * dt, until - time))
+            end = until if steps * dt >= until - time else time + steps * dt
+            rate = self._incoming_rate(time, end) if end > time else 0.0
             if not dt * rate > self._courant * (1 + 1e-9):
                 return dt
             dt = max(self._courant / rate, dt / 4)
@@ -101,19 +112,30 @@ class Stepper:
         return not (report.invalid or is_too_long) and report.speed < _MAX_SPEED
 
     def _incoming_rate(self, start: float, end: float) -> float:
-        rate = self._boundaries.rate(start, end)
-        return max(rate, self._rain.rate(start, end)) if self._rain else rate
+        return max(self._boundaries.rate(start, end), self._sources.rate(start, end))
 
-    def _attempt(self, time: float, dt: float) -> float | None:
-        """Tries a step. Returns the volume that has entered in m³, or None if the step fails."""
-        work, stages = self._work, STAGES[self._work.degree]
-        state, earlier, inflows = work.state, work.state, []
+    def _attempt(self, time: float, end: float) -> dict[str, float] | None:
+        """Tries a step. Returns the volumes that have entered, or None if the step fails."""
+        work, stages, dt = self._work, STAGES[self._work.degree], end - time
+        rivers, delivery = (
+            self._boundaries.begin_step(time, end, 0),
+            self._sources.delivery(time, end),
+        )
+        self._boundaries.set_rivers()
+        state, earlier, flows, by_edge = (
+            work.state,
+            work.state,
+            [],
+            np.zeros(len(work.boundary_data)),
+        )
         for stage in stages:
             self._boundaries.set_time(now := time + stage.start * dt)
             blend = (earlier if stage.keep else state), stage.keep
-            inflows.append(stage.weight * self._engine.stage(state, now, stage.length * dt, *blend))
+            flow = self._engine.stage(state, now, stage.length * dt, *blend)
+            flows += [stage.weight * flow] if self._engine.has_source else []
+            by_edge += stage.weight * work.boundary_data[:, INFLOW]
             if stage is stages[-1]:
-                inflows += [self._rain.add_to_trial(time, dt)] if self._rain else []
+                delivery.apply(dt)
             elif stage.keep and (factor := stages[-1].extrapolation):
                 start, earlier = work.coefficients(work.state), work.spare
                 work.coefficients(earlier)[...] = start + factor * (
@@ -121,12 +143,21 @@ class Stepper:
                 )
             state = work.trial
             report = work.reconstruct(state)
-            if not self._is_acceptable(report, dt) or time + dt == time:
+            if not self._is_acceptable(report, dt):
                 return None
         work.accept(report)
-        if self._boundaries.all_walls and not (self._engine.has_source or self._rain):
-            return 0.0
-        return work.forest.team.total(np.concatenate(inflows)) * dt
+        volumes = self._volumes(rivers, by_edge * dt, delivery)
+        if flows:  # these include the boundary's
+            volumes[_TERMS] = work.forest.team.total(np.concatenate([*flows, -by_edge])) * dt
+        return volumes
+
+    def _volumes(
+        self, rivers: dict[str, float], by_edge: np.ndarray, delivery: Delivery
+    ) -> dict[str, float]:
+        volumes = rivers | self._boundaries.volumes(by_edge)
+        for name, volume in delivery.volumes().items():  # a pump on the boundary has a river too
+            volumes[name] = volumes.get(name, 0.0) + volume
+        return volumes
 
     def _worst_place(self) -> str:
         """For an error message: where the trial is invalid, or else fastest."""

@@ -66,6 +66,58 @@ def test_a_uniform_stream_passes_open_sides_unchanged(degree, speed):
     assert np.abs(means(water, "velocity") - [speed, 0.1]).max() < 1e-10
 
 
+HUMP = "exp(-((x - 3e4)**2 + (y - 1e5)**2)/4e4**2)"
+
+
+@pytest.mark.parametrize(
+    ("surface", "velocity", "level", "current"),
+    [
+        (f"2*{HUMP}", 0, 0, 0),
+        (f"3 - {HUMP}", 0.5, 3, 0.5),
+        ("2*exp(-(x/4e4)**2)", "0.1*exp(-(x/4e4)**2)", 0, 0),
+        ("(x < 5e4) & (abs(y - 1e5) < 3e4)", 0, 0, 0),
+        ("cos(x/2e4)", 0, 0, 0),
+    ],
+)
+def test_an_initial_wave_that_touches_an_open_side_leaves(surface, velocity, level, current):
+    sides = dict.fromkeys((1, 2, 3, 4), "open")
+    problem = {"surface": surface, "velocity_x": velocity, "boundaries": sides, "max_level": 6}
+    water = ShallowWater(square(2e5), bed=-4000, **problem)
+    water.advance(8000)
+    assert means(water, "surface") == pytest.approx(level, abs=1e-3)
+    assert np.abs(means(water, "velocity")[:, 0] - current).max() < 0.02
+
+
+def test_open_sides_hold_a_reservoir_and_a_polder_beside_a_wave():
+    water = channel(surface="where(x < 10, 0.5, 0)", boundaries={1: "open", 2: "open"})
+    water.advance(1)
+    assert water.probe([(0.1, 1), (19.9, 1)]) == pytest.approx([0.5, 0], abs=1e-9)
+    water = ShallowWater(
+        square(16),
+        bed="where(abs(y - 11) < 1, 1, -1)",
+        surface="where(y > 11, -0.5, 0.1*exp(-x**2 - (y - 4)**2))",
+        boundaries={1: "open"},
+        max_level=8,
+    )
+    water.advance(5)
+    assert water.probe([(1, 14)]) == pytest.approx(-0.5, abs=1e-9)
+
+
+def test_a_river_into_a_still_sea_is_held_at_its_open_side():
+    speed = np.sqrt(0.001) / 0.03
+    water = channel(
+        bed="where(x < 15, -0.985 - 0.001*x, -5)",
+        surface="max(0.015 - 0.001*x, 0)",
+        velocity_x=f"{speed}*(x < 15)",
+        manning=0.03,
+        gravity=9.81,
+        boundaries={1: "open"},
+        max_level=2,
+    )
+    water.advance(2)
+    assert water.volumes["side_1"] == pytest.approx(2 * 2 * speed, rel=1e-3)
+
+
 @both_degrees
 def test_an_inflow_onto_high_dry_ground_is_the_whole_volume_from_the_first_step(degree):
     water = ShallowWater(square(100), bed=200, boundaries={1: 201}, degree=degree, max_level=10)
