@@ -22,6 +22,7 @@ from samoa_fd.geoscience._faults import EARTH_RADIUS, Subfault, fault_field
 from samoa_fd.geoscience._point_sources import PointSource, read_point_sources
 from samoa_fd.geoscience._properties import Blocks, Layout, read_blocks
 from samoa_fd.geoscience._regions import Region, read_regions
+from samoa_fd.geoscience._sections import read_sections
 from samoa_fd.geoscience._wells import Well, read_wells
 from samoa_fd.grid._sierpinski import (
     forest_of,
@@ -34,6 +35,7 @@ from samoa_fd.migration._transfer import migrate_coefficients
 from samoa_fd.output._maps import Map
 from samoa_fd.output._pictures import Picture
 from samoa_fd.output._records import Record
+from samoa_fd.output._series import Series
 from samoa_fd.parallel._compiler import Library
 from samoa_fd.parallel._exchange import Exchange
 from samoa_fd.parallel._team import Team, team_of
@@ -86,6 +88,7 @@ __all__ = [
     "Record",
     "Region",
     "Round",
+    "Series",
     "Settings",
     "Simulation",
     "Span",
@@ -123,6 +126,7 @@ __all__ = [
     "read_field",
     "read_point_sources",
     "read_regions",
+    "read_sections",
     "read_sides",
     "read_wells",
     "require_memory",

@@ -74,7 +74,7 @@ def centres(grid):
 
 
 def means(water, name):
-    return water.snapshot()[name].mean(axis=1)
+    return water.snapshot_means().get(name, water.snapshot()[name].mean(axis=1))
 
 
 def imbalance(water, initial_mass):

@@ -65,10 +65,11 @@ _OPTIONS = (
     Option("sw_tolerance", _POSITIVE, "Scales the indicator's tolerance; less refines more", "1"),
     Option("sw_runup_box", toolkit.box, "Record the run-up within x0,x1,y0,y1", unit="m"),
     Option("sw_runup_depth", _POSITIVE, "The least depth that counts for run-up", "0.001", "m"),
+    Option("sw_sections", toolkit.path, "A table of lines through which to record the discharge"),
     Option(
         "sw_hazard",
         toolkit.flag,
-        "Map the greatest depth, surface and speed, and the time of arrival",
+        "Map the greatest depth, surface, speed and depth times speed, and the time of arrival",
         absent="with -sw_lonlat, a moving bed, or a box, pixel or crs for the maps",
     ),
     Option("sw_hazard_box", toolkit.box, "The maps cover x0,x1,y0,y1", absent="the domain"),
@@ -79,7 +80,7 @@ _OPTIONS = (
 _FIELDS = ("surface", "velocity_x", "velocity_y", "manning", "rain", "infiltration", "displacement")
 _PASSED_ON = (
     "bed_is_depth absorbing gravity lonlat radius coriolis latitude fault flux engine cfl "
-    "buildings dikes "
+    "buildings dikes sections "
     "local_steps tolerance runup_box runup_depth hazard hazard_box hazard_pixel arrival_height crs"
 )
 _EARTH = ("lonlat", "radius", "coriolis", "latitude")
@@ -151,7 +152,7 @@ def _check(settings: Settings) -> None:
 
 
 PLUGIN = Plugin(
-    description="Shallow water with wetting and drying. The probes record the surface elevation.",
+    description="Shallow water with wetting and drying. Probes record surface, depth and velocity.",
     options=_OPTIONS,
     build=_build,
     parallel=True,

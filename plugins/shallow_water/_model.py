@@ -26,6 +26,8 @@ from .coast._motion import Motion
 from .coast._regions import Regions
 from .coast._structures import Structures
 from .kernels import DRY_TOLERANCE, Variant
+from .reports import _gauges, _pictures
+from .reports._sections import Sections
 from .scheme._boundaries import Boundaries
 from .scheme._engines import Engine, FormEngine, KernelEngine, Source
 from .scheme._initial import InitialWater
@@ -196,6 +198,9 @@ class ShallowWater(toolkit.Simulation):
         holds. With None it is not recorded.
     runup_depth : float, default 0.001
         The depth in m from which ground counts as wet, for `runup` and the hazard maps.
+    sections : mapping of str to sequence of float, or path, default None
+        Lines ``(x0, y0, x1, y1)`` by name, or a table of them with the columns
+        ``name,x0,y0,x1,y1``, through which `discharges` measures. With None there are none.
     hazard : bool, default None
         Whether to record the hazard maps that `maps` returns. With None they are recorded if
         `lonlat`, `fault`, `displacement`, `hazard_box`, `hazard_pixel` or `crs` is given.
@@ -245,10 +250,12 @@ class ShallowWater(toolkit.Simulation):
     >>> abs(water.mass() - before - water.inflow) < 1e-12 * before
     True
     >>> elevations = water.probe([(20, 10), (60, 10)])
+    >>> depths = water.probe_fields([(20, 10), (60, 10)])["depth"]  # or "velocity_x", "velocity_y"
     >>> depth = water.depth()  # a Firedrake Function on water.grid.mesh
     """
 
     main_field = "surface (m)"
+    probe_labels = _gauges.FIELDS
 
     def __init__(
         self,
@@ -289,6 +296,7 @@ class ShallowWater(toolkit.Simulation):
         regions: Sequence[Region] | str | os.PathLike[str] = (),
         runup_box: Sequence[float] | None = None,
         runup_depth: float = 1e-3,
+        sections: Mapping[str, Sequence[float]] | str | os.PathLike[str] | None = None,
         hazard: bool | None = None,
         hazard_box: Sequence[float] | None = None,
         hazard_pixel: float | None = None,
@@ -335,6 +343,7 @@ class ShallowWater(toolkit.Simulation):
             moving = [field(each, "displacement", zero_outside=True) for each in displacements]
             if isinstance(regions, str | os.PathLike):
                 regions = toolkit.read_regions(Path(regions), roots.box, run_crs, earth.lonlat)
+            self._sections = Sections(sections, roots, earth, flux)
         runup = None if runup_box is None else earth.placed_box("runup_box", runup_box, roots.box)
         self._records = _output.Records(runup, runup_depth)
         finest_cells = _finest_cells(forest, bed)
@@ -374,6 +383,7 @@ class ShallowWater(toolkit.Simulation):
         self._adapter.fit_to(initial)
         limits.given = None
 
+        self._is_flood = _pictures.is_flood(work, bool(rain or sources or discharge or source))
         self._hazard = None
         is_asked_for = hazard_box is not None or hazard_pixel is not None or crs is not None
         if (lonlat or displacements or is_asked_for) if hazard is None else hazard:
@@ -382,7 +392,8 @@ class ShallowWater(toolkit.Simulation):
             finest = np.abs(roots.signed_areas).min() / 2**limits.deepest
             crs = crs or ("EPSG:4326" if lonlat else bed.crs)
             lattice = Lattice.over(box, hazard_pixel, finest, crs)
-            self._hazard = Hazard(work, lattice, initial.surface, runup_depth, arrival_height)
+            thresholds, rains = (runup_depth, arrival_height), bool(rain or source)
+            self._hazard = Hazard(work, lattice, initial.surface, *thresholds, rains)
         self._adapter.hazard = self._hazard
         self._attach()
         # A stage of length 0 compiles the engine now, so that this counts as set-up time.
@@ -445,6 +456,13 @@ class ShallowWater(toolkit.Simulation):
         work = self._work
         return work.forest.team.total(work.state[0, : work.cells] * work.areas())
 
+    def discharges(self) -> dict[str, float]:
+        """The discharge in m³/s through each of the `sections`, by name, on all ranks.
+
+        It is positive to the right of a line, as seen from (x0, y0) towards (x1, y1).
+        """
+        return self._sections.discharges(self._work, self._boundaries, self.time)
+
     def adapt(self, marks: fd.Function | None = None) -> None:
         """Adapts the grid now, and transfers the water to it. `step` calls this when it is due.
 
@@ -490,6 +508,22 @@ class ShallowWater(toolkit.Simulation):
     def values_at(self, points: np.ndarray, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return _output.surface_at(self._work, points, cells, weights)
 
+    def fields_at(self, points: np.ndarray, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return _gauges.fields_at(self._work, points, cells, weights)
+
+    def series(self) -> Mapping[str, toolkit.Series]:
+        """The series "sections" of the `discharges`, if there are `sections`."""
+        return self._sections.series(self.discharges)
+
+    def records(self) -> Mapping[str, toolkit.Record]:
+        """The table "runup", if `hazard` is on and the maps hold a shore.
+
+        It has a row for each point of the inundation limit: the distance `along` that limit, `x`,
+        `y`, the `height` that the water reached, the `distance` from the initial shoreline, and
+        the number of the unbroken `stretch`. Lengths are in m.
+        """
+        return self._hazard.records() if self._hazard else {}
+
     def placed(self, points: np.ndarray) -> np.ndarray:
         return self._work.earth.placed(points, self._work.forest.roots.box)
 
@@ -501,8 +535,13 @@ class ShallowWater(toolkit.Simulation):
         dict of str to numpy.ndarray
             The values at the corners of this rank's cells, in curve order. The shape is
             (cells, 3), or (cells, 1) at degree 0. The velocity has a further axis of length 2.
+            A corner whose bed is above the surface has the depth 0, so on the shore only `depth`
+            and `snapshot_means` give the volume.
         """
-        return {name: each.T[:, :3] for name, each in _output.fields(self._work).items()}
+        return _output.snapshot(self._work)
+
+    def snapshot_means(self) -> Mapping[str, np.ndarray]:
+        return _output.snapshot_means(self._work)
 
     def maps(self) -> Mapping[str, toolkit.Map]:
         """The hazard maps over all steps so far, if `hazard` is on.
@@ -510,7 +549,8 @@ class ShallowWater(toolkit.Simulation):
         Returns
         -------
         dict of str to Map
-            "max_depth" (m), "max_surface" (m), "max_speed" (m/s), "arrival_time" (s), and
+            "max_depth" (m), "max_surface" (m), "max_speed" (m/s), "arrival_time" (s),
+            "max_depth_speed" (m²/s), which is the greatest product of depth and speed, and
             "inundation" (m), which is the greatest depth on ground that was dry at the start. Each
             has `values[i, j]`, with i along x and j along y, its `box` and its `crs`. A pixel that
             was never wet is NaN. Without `hazard` the dict is empty.
@@ -518,7 +558,9 @@ class ShallowWater(toolkit.Simulation):
         return self._hazard.maps() if self._hazard else {}
 
     def picture(self) -> toolkit.Picture:
-        return _output.picture(self._work, self.main_field)
+        if self._is_flood:
+            return _pictures.flood_picture(self._work)
+        return _pictures.sea_picture(self._work, self.main_field)
 
     def summary(self) -> dict[str, Any]:
         """`min_depth`, `max_speed`, `runup` and `volumes` by name, for `summary.json`."""
@@ -548,15 +590,15 @@ class ShallowWater(toolkit.Simulation):
             "hazard": self._hazard and self._hazard.signature,
         }
         arrays = work.arrays() | {"bed": work.cell_bed[0, : work.cells] + work.bed.datum}
-        arrays |= {"hazard": self._hazard.maxima} if self._hazard else {}
+        arrays |= self._hazard.cell_arrays() if self._hazard else {}
         return toolkit.State(arrays, scalars | self._extremes())
 
     def export_arrays(self) -> Mapping[str, np.ndarray]:
-        return {"hazard": self._work.forest.team.max(self._hazard.pixels)} if self._hazard else {}
+        return self._hazard.pixel_arrays() if self._hazard else {}
 
     def import_arrays(self, arrays: Mapping[str, np.ndarray]) -> None:
         if self._hazard:
-            self._hazard.pixels[...] = arrays["hazard"]
+            self._hazard.restore_pixels(arrays)
 
     def import_state(self, grid: SierpinskiGrid, state: toolkit.State) -> None:
         work, forest, scalars = self._work, toolkit.forest_of(grid), state.scalars
@@ -577,7 +619,7 @@ class ShallowWater(toolkit.Simulation):
         for name in self._extremes():
             setattr(self._records, name, scalars[name])
         if self._hazard:
-            self._hazard.restore(arrays["hazard"])
+            self._hazard.restore_cells(arrays)
         self.grid = grid
         self._attach()
 

@@ -6,14 +6,9 @@ import math
 
 import numpy as np
 
-from samoa_fd.toolkit import Picture
-
 from .coast._earth import Box
-from .kernels import DRY_TOLERANCE, SURFACE, WET_FRACTION
+from .kernels import BED_MIN, DRY_TOLERANCE, SURFACE
 from .scheme._workspace import Workspace
-
-# Thinner films are drawn as ground. It is a share of the greatest depth, or in an ocean is in m.
-_DRAWN_DEPTH = 1e-3
 
 
 def fields(work: Workspace) -> dict[str, np.ndarray]:
@@ -30,33 +25,50 @@ def fields(work: Workspace) -> dict[str, np.ndarray]:
     return {"surface": surface, "depth": depth, "velocity": traces[2:].copy(), "bed": bed}
 
 
+def snapshot(work: Workspace) -> dict[str, np.ndarray]:
+    """The `fields` at the cells' corners, but with water only where the surface is above the bed.
+
+    On the shore, that depth does not integrate to the cell's volume. Degree 0 has only the means.
+    """
+    found = {name: each.T[:, :3] for name, each in fields(work).items()}
+    if not work.degree:
+        return found
+    surface, depth, bed = found["surface"], found["depth"], found["bed"]
+    is_wet, is_covered = work.state[0, : work.cells] > DRY_TOLERANCE, work.fully_wet() > 0
+    shore = np.flatnonzero(is_wet & ~is_covered)
+    # A coarse cell's bed may dip below the water where the survey is dry land.
+    survey = work.bed.at_rest(corners := work.forest.corners(shore), unchecked=True)
+    survey += work.bed.motion(corners, work.bed.time, True)
+    lowest = work.cell_bed[BED_MIN, shore, None] + work.bed.datum
+    is_misfit = (survey >= surface[shore]) & (bed[shore] < surface[shore])
+    bed[shore] = np.where(is_misfit, survey, np.maximum(bed[shore], lowest))
+    if work.degree > 1:  # a film or a troubled cell lies on the linear part of its bed
+        bed[is_covered] = (surface - depth)[is_covered]
+    depth[shore] = np.maximum(surface[shore] - bed[shore], 0)
+    depth[~is_wet] = 0
+    found["velocity"][depth == 0] = 0
+    return found
+
+
+def snapshot_means(work: Workspace) -> dict[str, np.ndarray]:
+    """The cells' means of the fields whose corners `snapshot` changes on the shore."""
+    own = slice(work.cells)
+    bed, velocity = work.cell_bed[0, own] + work.bed.datum, work.mean_velocity().T
+    return {"depth": work.state[0, own].copy(), "velocity": velocity.copy(), "bed": bed}
+
+
+def level_at(work: Workspace, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The surface of some cells' water at barycentric coordinates, or -inf if they are dry."""
+    water = work.state[: work.modes, cells]
+    surface = sum(water[1:] * work.basis.at(weights).T[1:], work.derived[SURFACE, cells])
+    return np.where(water[0] > DRY_TOLERANCE, surface + work.bed.datum, -np.inf)
+
+
 def surface_at(
     work: Workspace, points: np.ndarray, cells: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
     """The surface, or on dry ground the source's own bed, which no adaptation changes."""
-    water = work.state[: work.modes, cells]
-    surface = sum(water[1:] * work.basis.at(weights).T[1:], work.derived[SURFACE, cells])
-    flooded = np.where(water[0] > DRY_TOLERANCE, surface + work.bed.datum, -np.inf)
-    return np.maximum(flooded, work.bed.elevation(points))
-
-
-def picture(work: Workspace, label: str) -> Picture:
-    """The surface, with the bed where it is mostly dry."""
-    derived, datum = work.derived[:, : work.cells], work.bed.datum
-    depth, ground = work.state[0, : work.cells], work.cell_bed[0, : work.cells] + datum
-    is_ocean = work.earth.lonlat or bool(work.bed.motion.fields)
-    deep = depth > max(
-        DRY_TOLERANCE, _DRAWN_DEPTH * (1 if is_ocean else work.report.greatest_depth)
-    )
-    drawn = deep & (derived[WET_FRACTION] > 0.5)
-    surface = np.where(drawn, derived[SURFACE] + datum, np.nan)
-    if not is_ocean:
-        return Picture(label, surface, ground)
-    # The colours span 4 times the root mean square, since a tsunami's extremes lie on a few coasts.
-    areas, total = work.areas()[drawn], work.forest.team.total
-    half_range = 4 * math.sqrt(total(areas * derived[SURFACE, drawn] ** 2) / (total(areas) or 1))
-    limits = datum - half_range, datum + half_range
-    return Picture(label, surface, ground, limits, "coolwarm", work.earth.lonlat)
+    return np.maximum(level_at(work, cells, weights), work.bed.elevation(points))
 
 
 class Records:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from types import MappingProxyType
 from xml.etree import ElementTree
 from xml.sax.saxutils import escape
 
@@ -15,6 +16,7 @@ from samoa_fd.parallel._team import Team
 from samoa_fd.tables._text import write_atomically
 
 _Arrays = Mapping[str, np.ndarray]
+_NONE: _Arrays = MappingProxyType({})
 # meshio holds several copies of a file's data in memory, so a large grid is written in pieces.
 _LARGE_GRID_CELLS, _PIECE_CELLS = 2**22, 2**18
 
@@ -37,11 +39,12 @@ class ParaViewSeries:
     def last_time(self) -> float | None:
         return self.entries[-1][0] if self.entries else None
 
-    def write(self, time: float, forest: Forest, fields: Mapping[str, np.ndarray]) -> None:
+    def write(self, time: float, forest: Forest, fields: _Arrays, means: _Arrays = _NONE) -> None:
         """Adds fields that are given as (cells, 1 or 3 corners) or (cells, 1 or 3, 2).
 
-        Each is stored as cell means. Those with corner values are also stored as point data,
-        for which every cell gets points of its own.
+        Each is stored as cell means, which are those of the corners unless they are in `means`.
+        Those with corner values are also stored as point data, for which every cell gets points of
+        its own.
         """
         team, stem = self._team, f"{self._path.stem}_{len(self.entries):05d}"
         most = _PIECE_CELLS if forest.offsets[-1] > _LARGE_GRID_CELLS else _LARGE_GRID_CELLS
@@ -53,9 +56,9 @@ class ParaViewSeries:
         with team.together():
             for piece, cells in own.items():
                 path = self._path.with_name(piece if is_joined else name)
-                _write_vtu(path, forest, cells, *_point_and_cell_data(forest, fields, cells))
+                _write_vtu(path, forest, cells, *_point_and_cell_data(forest, fields, means, cells))
             if is_joined and team.rank == 0:
-                kinds = _point_and_cell_data(forest, fields, slice(0))
+                kinds = _point_and_cell_data(forest, fields, means, slice(0))
                 _write_pvtu(self._path.with_name(name), names, *kinds)
         self.entries.append((time, name))
         self._write_pvd()
@@ -78,12 +81,15 @@ def _pieces(stem: str, cells: int, most: int) -> dict[str, slice]:
     return {f"{stem}_{part}.vtu": slice(start, start + most) for part, start in starts}
 
 
-def _point_and_cell_data(forest: Forest, fields: _Arrays, cells: slice) -> tuple[_Arrays, _Arrays]:
+def _point_and_cell_data(
+    forest: Forest, fields: _Arrays, given: _Arrays, cells: slice
+) -> tuple[_Arrays, _Arrays]:
     arrays = {
         key: _padded_to_3d(v[cells]) if v.ndim == 3 else v[cells] for key, v in fields.items()
     }
     at_corners = {key: v.reshape(-1, *v.shape[2:]) for key, v in arrays.items() if v.shape[1] == 3}
     means = {key: values.mean(axis=1) for key, values in arrays.items()}
+    means |= {key: _padded_to_3d(v[cells]) if v.ndim == 2 else v[cells] for key, v in given.items()}
     return at_corners, means | {"level": forest.level[cells].astype(np.int32)}
 
 

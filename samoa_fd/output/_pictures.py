@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -24,6 +24,9 @@ _STACKED_ASPECT = 0.5  # a domain's height over width, below which the field is 
 _DPI, _FRAME_DPI = 130, 80
 _MAP_PERCENTILES = (2, 98)  # the values beyond these share the colours at the ends
 _LAND_COLOURS, _SEA_COLOUR = ("copper_r", 0.1, 0.7), "#e3e9ee"
+_RELIEF_PIXELS = 2**19
+_STEEP = 0.6  # heights are exaggerated until the steeper slopes of the relief are this steep
+_METRES_PER_DEGREE = 111e3
 
 _Limits = tuple[float, float]
 
@@ -47,6 +50,12 @@ class Picture:
         The name of a matplotlib colour map. With None, shades of blue.
     in_degrees : bool, default False
         Whether x and y are longitude and latitude, and not in m.
+    terrain : callable, default None
+        ``terrain(points)`` gives the ground's elevation in m at points (..., 2), on one rank. It is
+        drawn as shaded relief, however coarse the cells are. The field lies over it as a depth
+        does: hidden below the lower limit, and translucent and finely graded near it. Where
+        `ground` is not NaN, that depth counts from it, and is corrected to the terrain. With None
+        there is no relief.
 
     Raises
     ------
@@ -60,6 +69,7 @@ class Picture:
     limits: tuple[float, float] | None = None
     colours: str | None = None
     in_degrees: bool = False
+    terrain: Callable[[np.ndarray], np.ndarray] | None = None
 
     def __post_init__(self) -> None:
         if self.limits and not -math.inf < self.limits[0] <= self.limits[1] < math.inf:
@@ -162,9 +172,12 @@ def _field_figure(
     field, grid = figure.subplots(*((2, 1) if stacked else (1, 2)))
 
     hidden = np.isnan(picture.values)
-    if picture.ground is not None and (hidden & (cells >= 0)).any():
+    if not picture.terrain and picture.ground is not None and (hidden & (cells >= 0)).any():
         _show_image(field, np.where(hidden, picture.ground, np.nan), box, _LAND_COLOURS)
-    if picture.limits or not hidden.all():
+    if picture.terrain:
+        heights = _show_relief(field, picture.terrain, box, picture.in_degrees, cells >= 0)
+        figure.colorbar(_show_depth(field, picture, heights, box), label=picture.label, shrink=0.85)
+    elif picture.limits or not hidden.all():
         colours = (picture.colours, 0.0, 1.0) if picture.colours else ("Blues_r", 0.0, 0.92)
         field_image = _show_image(field, picture.values, box, colours, picture.limits)
         ends = "both" if picture.limits else "neither"
@@ -180,6 +193,54 @@ def _field_figure(
     for axes, text in ((field, title), (grid, f"{count:,} cells")):
         _label_axes(axes, text, box, picture.in_degrees)
     return figure
+
+
+def _show_relief(
+    axes: Any,
+    terrain: Callable[[np.ndarray], np.ndarray],
+    box: Sequence[float],
+    in_degrees: bool,
+    is_inside: np.ndarray,
+) -> np.ndarray:
+    """Draws the terrain, lit from the north-west, in the pixels of an image that are inside.
+
+    Returns an image of its heights.
+    """
+    from matplotlib.colors import LightSource
+
+    step = math.ceil(math.sqrt(is_inside.size / _RELIEF_PIXELS))
+    (height, width), is_inside = is_inside.shape, is_inside[::step, ::step]
+    (ny, nx), (x0, x1, y0, y1) = is_inside.shape, box
+    dx, dy = (x1 - x0) / nx, (y1 - y0) / ny
+    x, y = np.meshgrid(x0 + dx * (np.arange(nx) + 0.5), y0 + dy * (np.arange(ny) + 0.5))
+    heights = np.where(is_inside, terrain(np.stack([x, y], axis=-1)), np.nan)
+    if in_degrees:
+        dx, dy = dx * _METRES_PER_DEGREE / _y_scale(box, True), dy * _METRES_PER_DEGREE
+    north, east = np.nan_to_num(np.gradient(heights, dy, dx), posinf=0, neginf=0)
+    slopes = np.hypot(east, north)
+    scale = max(1, _STEEP / np.percentile(slopes[slopes > 0], 90)) if slopes.any() else 1
+    normals = np.stack([-scale * east, -scale * north, np.ones_like(east)], axis=-1)
+    # LightSource.hillshade would stretch the contrast, and so make noise of a plane's rounding.
+    light = normals @ LightSource(315, 45).direction / np.linalg.norm(normals, axis=-1)
+    shade = np.where(np.isfinite(heights), light, np.nan)
+    axes.imshow(shade, "gray", vmin=-0.7, vmax=1.05, origin="lower", extent=box)
+    return heights[np.ix_(np.arange(height) * ny // height, np.arange(width) * nx // width)]
+
+
+def _show_depth(axes: Any, picture: Picture, heights: np.ndarray, box: Sequence[float]) -> Any:
+    """Draws a field over the relief, with colours that go by its square root."""
+    from matplotlib.colors import PowerNorm
+
+    low, high = picture.limits or (0.0, np.nanmax(picture.values, initial=0))
+    depth = picture.values
+    if picture.ground is not None:
+        depth = depth + np.nan_to_num(picture.ground - heights)
+    shown = np.where(depth > low, depth, np.nan)
+    colours = (picture.colours, 0.0, 1.0) if picture.colours else ("YlGnBu", 0.35, 1.0)
+    image = _show_image(axes, shown, box, colours)
+    image.cmap.colors[:, 3] = np.linspace(0.45, 1, image.cmap.N)
+    image.set_norm(PowerNorm(0.5, low, high if high > low else low + 1))
+    return image
 
 
 def _show_image(
@@ -252,7 +313,7 @@ def draw_map(
 
 
 def draw_series(path: Path, label: str, names: Sequence[str], rows: np.ndarray) -> None:
-    """Writes a PNG of the probes over time. `rows` has the time, then a column for each name."""
+    """Writes a PNG of series over time. `rows` has the time, then a column for each name."""
     from matplotlib.figure import Figure
 
     plots = len(names) if len(names) <= _MAX_SEPARATE_PLOTS else 1
@@ -261,7 +322,7 @@ def draw_series(path: Path, label: str, names: Sequence[str], rows: np.ndarray) 
     for index, name in enumerate(names):
         axes = panels[index % plots]
         axes.plot(rows[:, 0], rows[:, index + 1], linewidth=1.2)
-        title = name if plots == len(names) else f"{len(names)} probes"
+        title = name if plots == len(names) else f"{len(names)} places"
         axes.set_title(title, loc="left", parse_math=False)
         axes.grid(alpha=0.3)
     panels[-1].set_xlabel("time (s)")

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from samoa_fd.output._probes import escape_formula
+from samoa_fd.output._series import escape_formula
 from samoa_fd.tables._text import write_atomically
 
 

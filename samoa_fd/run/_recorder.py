@@ -1,8 +1,9 @@
-"""Writes probe rows, snapshots, frames and checkpoints when due, and pictures at the end."""
+"""Writes rows of series, snapshots, frames and checkpoints when due, and pictures at the end."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -12,11 +13,12 @@ from samoa_fd.output._animation import Animation
 from samoa_fd.output._maps import draw_map_picture, write_map
 from samoa_fd.output._paraview import ParaViewSeries
 from samoa_fd.output._pictures import draw_field, draw_series, render_frame
-from samoa_fd.output._probes import Probes, ProbeSeries
 from samoa_fd.output._records import draw_record, write_record
+from samoa_fd.output._series import Series, SeriesFile
 from samoa_fd.run import _folder
 from samoa_fd.run._options import Settings
 from samoa_fd.run._restart import History, write_run_checkpoint
+from samoa_fd.run._series import probe_series_names
 from samoa_fd.run._simulation import Simulation
 
 
@@ -59,16 +61,17 @@ class Recorder:
         self,
         simulation: Simulation,
         settings: Settings,
-        probes: Probes | None,
+        series: Mapping[str, Series],
         folder: Path,
         history: History,
     ) -> None:
         self._simulation, self._settings, self._folder = simulation, settings, folder
-        self._team, self._probes, self._history = forest_of(simulation.grid).team, probes, history
-        self._series = None
+        self._team, self._series, self._history = forest_of(simulation.grid).team, series, history
+        self._files: dict[str, SeriesFile] = {}
         with self._team.together():
-            if probes and self._team.rank == 0:
-                self._series = ProbeSeries(folder / _folder.PROBES, probes.names, history.rows)
+            for name, each in series.items() if self._team.rank == 0 else ():
+                rows = history.rows[name].values
+                self._files[name] = SeriesFile(folder / f"{name}.csv", list(each.places), rows)
         self._snapshots = ParaViewSeries(folder / _folder.SNAPSHOTS, self._team, history.snapshots)
         self._snapshot_interval = settings["samoa_output_interval"]
         self._checkpoint_interval = settings["samoa_checkpoint_interval"]
@@ -77,7 +80,7 @@ class Recorder:
         self._schedules = [
             _Schedule(interval or 0, simulation.time)
             for interval in (
-                probes and settings["samoa_probe_interval"],
+                series and settings["samoa_probe_interval"],
                 self._snapshot_interval,
                 self._animation_interval,
                 self._checkpoint_interval,
@@ -98,10 +101,11 @@ class Recorder:
         simulation, time, snapshots = self._simulation, self._simulation.time, self._snapshots
         probe, snapshot, frame, checkpoint = (each.is_due(time) for each in self._schedules)
         if probe:
-            self._add_probe_row()
+            self._add_rows()
         scheduled = snapshot and self._snapshot_interval
         if (scheduled or (last and self._snapshot_interval != 0)) and snapshots.last_time != time:
-            snapshots.write(time, forest_of(simulation.grid), simulation.snapshot())
+            fields = simulation.snapshot(), simulation.snapshot_means()
+            snapshots.write(time, forest_of(simulation.grid), *fields)
         if frame and self._animation_interval and self._history.animation[0] != time:
             self._add_frame()
         scheduled = checkpoint and self._checkpoint_interval
@@ -111,10 +115,10 @@ class Recorder:
         if scheduled or last or stopping:
             write_tables_and_maps(self._folder, simulation)
         if last:  # not in the checkpoint, since a longer run would have no row at this time
-            self._add_probe_row()
+            self._add_rows()
 
     def draw(self) -> None:
-        """Draws the pictures of the final state, the maps, the tables and the probe series."""
+        """Draws the pictures of the final state, the maps, the tables and the series."""
         simulation, folder = self._simulation, self._folder
         if self._snapshot_interval == 0:
             return
@@ -128,14 +132,14 @@ class Recorder:
                 draw_map_picture(folder / f"{name}.png", f"up to {simulation.moment()}", raster)
             for name, record in records.items() if self._team.rank == 0 else ():
                 draw_record(folder / f"{name}.png", record)
-            if self._probes and self._series:
-                rows, names = np.array(self._history.rows), self._probes.names
-                draw_series(folder / _folder.PROBES_PICTURE, simulation.main_field, names, rows)
+            for name in self._files.keys() - probe_series_names(simulation)[1:]:
+                series, rows = self._series[name], np.array(self._history.rows[name].values)
+                draw_series(folder / f"{name}.png", series.label, list(series.places), rows)
 
     def close(self) -> None:
-        """Closes probes.csv. It is not collective, so a rank that fails alone may call it."""
-        if self._series:
-            self._series.close()
+        """Closes the series. It is not collective, so a rank that fails alone may call it."""
+        for file in self._files.values():
+            file.close()
 
     def _open_animation(self) -> Animation | None:
         """The animation on rank 0, without any frames after the checkpoint; None elsewhere."""
@@ -162,13 +166,17 @@ class Recorder:
             self._team.max(animation.size if animation else 0),
         )
 
-    def _add_probe_row(self) -> None:
-        rows, time = self._history.rows, self._simulation.time
-        if not self._probes or (rows and rows[-1][0] == time):
-            return
-        rows.append([time, *self._simulation.probe(self._probes.points).tolist()])
-        if self._team.rank:
-            del rows[:-1]
-        with self._team.together():
-            if self._series:
-                self._series.append(rows[-1])
+    def _add_rows(self) -> None:
+        """Adds the present values to each series that does not have them yet."""
+        time, added = self._simulation.time, {}
+        for name, series in self._series.items():
+            rows = self._history.rows[name].values
+            if not rows or rows[-1][0] != time:
+                added[name] = [time, *np.asarray(series.read(), float).tolist()]
+                rows.append(added[name])
+                if self._team.rank:
+                    del rows[:-1]
+        if added:
+            with self._team.together():
+                for name, row in added.items() if self._team.rank == 0 else ():
+                    self._files[name].append(row)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,10 +13,11 @@ import numpy as np
 from samoa_fd._errors import InputError
 from samoa_fd.grid._sierpinski import forest_of
 from samoa_fd.output._checkpoint import open_checkpoint
-from samoa_fd.output._probes import Probes
+from samoa_fd.output._series import Series
 from samoa_fd.parallel._team import Team
 from samoa_fd.run import _folder
 from samoa_fd.run._options import SOLVER_PREFIXES, Argument, Settings, is_for_petsc
+from samoa_fd.run._series import PROBES, Rows
 from samoa_fd.run._simulation import Simulation
 
 _CHECKPOINTS_KEPT = 2  # the newest, and one to fall back on
@@ -31,40 +33,41 @@ class History:
 
     plugin: str
     initial_mass: float
-    probes: list[list[Any]]  # each probe's name, x and y
-    # The rows of probes.csv. Rank 0 has all of them, and the other ranks only need the last.
-    rows: list[list[float]] = field(default_factory=list)
+    rows: dict[str, Rows]  # of each series
     snapshots: list[tuple[float, str]] = field(default_factory=list)  # times and file names
     animation: tuple[float | None, int] = (None, 0)  # the last frame's time, and `Animation.size`
-
-
-def probe_table(probes: Probes | None) -> list[list[Any]]:
-    """Each probe's name, x and y, as a checkpoint stores them."""
-    rows = zip(probes.names, probes.points.tolist(), strict=True) if probes else ()
-    return [[name, *point] for name, point in rows]
 
 
 def write_run_checkpoint(
     folder: Path, simulation: Simulation, settings: Settings, history: History
 ) -> None:
     """Adds a checkpoint to the folder, and only then removes the older ones beyond those kept."""
+    others = dict(history.rows)
+    probes = others.pop(PROBES, Rows([]))
     run = {
         "plugin": history.plugin,
         "options": settings.record(),
         "seconds": simulation._clock.seconds,
         "initial_mass": history.initial_mass,
-        "probes": history.probes,
+        "probes": probes.places,
+        "series": {name: rows.places for name, rows in others.items()},
         "snapshots": history.snapshots,
         "animation": history.animation,
     }
-    rows = np.array(history.rows).reshape(-1, 1 + len(history.probes))
-    simulation._write_checkpoint(
-        _folder.checkpoint_at(folder, simulation.steps), run, {"run/probes": rows}
-    )
+    arrays = {
+        key: np.array(rows.values).reshape(-1, 1 + len(rows.places))
+        for key, rows in zip(_row_keys(run), (probes, *others.values()), strict=True)
+    }
+    simulation._write_checkpoint(_folder.checkpoint_at(folder, simulation.steps), run, arrays)
     team = forest_of(simulation.grid).team
     with team.together():
         for old in _folder.checkpoints_in(folder)[:-_CHECKPOINTS_KEPT] if team.rank == 0 else ():
             old.unlink()
+
+
+def _row_keys(run: Mapping[str, Any]) -> list[str]:
+    """Where a checkpoint holds the rows of the probes, and of each of its other series."""
+    return ["run/probes", *(f"run/series_{k}" for k in range(len(run.get("series", ()))))]
 
 
 class Restart:
@@ -112,12 +115,18 @@ class Restart:
         output = settings["samoa_output_dir"]
         return bool(output is None or output.resolve() == self.folder.resolve())
 
-    def resume(self, simulation: Simulation, settings: Settings, probes: Probes | None) -> History:
+    def resume(
+        self, simulation: Simulation, settings: Settings, series: Mapping[str, Series]
+    ) -> History:
         """Loads the checkpoint into the simulation, and returns the history of the earlier run."""
         run, in_place = self._run, self.is_in_place(settings)
         with settings.blaming(_OPTION), open_checkpoint(self.path, self._team) as checkpoint:
             simulation._read_checkpoint(checkpoint)
-            rows = checkpoint.file.read_replicated("run/probes").tolist()
+            places = {PROBES: run["probes"]} | run.get("series", {})  # older files lack those
+            saved = {
+                name: Rows(places[name], checkpoint.file.read_replicated(key).tolist())
+                for name, key in zip(places, _row_keys(run), strict=True)
+            }
         for name, reached in zip(_LIMITS, (simulation.time, simulation.steps), strict=True):
             if settings[name] is not None and settings[name] < reached:
                 raise settings.error(
@@ -125,20 +134,32 @@ class Restart:
                     f"it is {settings[name]:.9g}, but {self.path} has reached {reached:.9g} "
                     "already; give at least that",
                 )
-        if probe_table(probes) != run["probes"]:
-            if in_place and run["probes"]:
-                raise settings.error(
-                    "samoa_probes",
-                    f"the series in {self.folder} is of other probes (names or positions) than "
-                    "those given; use the earlier ones, or give another -samoa_output_dir",
-                )
-            rows = []
+        rows = self._continued(saved, series, settings)
         for phase, seconds in run["seconds"].items():
             simulation._clock.seconds[phase] += seconds
         snapshots = [(time, name) for time, name in run["snapshots"] if in_place]
-        history = History(run["plugin"], run["initial_mass"], probe_table(probes), rows, snapshots)
+        history = History(run["plugin"], run["initial_mass"], rows, snapshots)
         history.animation = tuple(run.get("animation", history.animation))  # older files lack it
         return history
+
+    def _continued(
+        self, saved: Mapping[str, Rows], series: Mapping[str, Series], settings: Settings
+    ) -> dict[str, Rows]:
+        """The rows so far. A series that is new has NaN in the rows that the probes have had."""
+        rows = {name: Rows.of(each) for name, each in series.items()}
+        for name, earlier in saved.items():
+            if name in rows and rows[name].places == earlier.places:
+                rows[name] = earlier
+            elif earlier.places and self.is_in_place(settings):
+                raise settings.error(
+                    "samoa_probes" if name == PROBES else _OPTION,
+                    f"the series in {self.folder} is of other {name} (names or positions) than "
+                    "those given; use the earlier ones, or give another -samoa_output_dir",
+                )
+        times = [row[0] for row in rows[PROBES].values] if PROBES in rows else []
+        for each in rows.values():
+            each.values = each.values or [[time] + [math.nan] * len(each.places) for time in times]
+        return rows
 
 
 def _newest_checkpoint(folder: Path) -> Path:

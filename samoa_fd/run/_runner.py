@@ -24,7 +24,8 @@ from samoa_fd.run._common import chosen_balancing
 from samoa_fd.run._options import Settings
 from samoa_fd.run._progress import Progress
 from samoa_fd.run._recorder import Recorder, write_tables_and_maps
-from samoa_fd.run._restart import History, Restart, probe_table
+from samoa_fd.run._restart import History, Restart
+from samoa_fd.run._series import Rows, probe_series_names, series_of
 from samoa_fd.run._signals import Stopped, deferred_signals
 from samoa_fd.run._simulation import Clock, Plugin, Simulation
 from samoa_fd.tables._text import write_atomically
@@ -45,14 +46,16 @@ def run(
         simulation = _build(name, plugin, settings, probes)
         simulation._clock = clock
         limits = _limits(settings, simulation)
-        _require_writers(settings, simulation)
-        plugin_files = [f"{name}.png" for name in (*simulation.pictures(), *simulation.records())]
-        plugin_files += [f"{name}.csv" for name in simulation.records()]
-        plugin_files += [name + kind for name in simulation.maps() for kind in (".tif", ".png")]
+        maps, series = list(simulation.maps()), series_of(simulation, probes)
+        _require_writers(settings, bool(maps))
+        tables = [*simulation.records(), *simulation.series(), *probe_series_names(simulation)]
+        plugin_files = [f"{name}.png" for name in (*simulation.pictures(), *tables, *maps)]
+        plugin_files += [f"{name}.csv" for name in tables] + [f"{name}.tif" for name in maps]
         if restart:
-            history = restart.resume(simulation, settings, probes)
+            history = restart.resume(simulation, settings, series)
         else:
-            history = History(name, simulation.mass(), probe_table(probes))
+            rows = {file: Rows.of(each) for file, each in series.items()}
+            history = History(name, simulation.mass(), rows)
         folder = None
         with team.together():
             if team.rank == 0 and in_place:
@@ -63,7 +66,7 @@ def run(
 
     with deferred_signals(team) as signalled:
         try:
-            recorder = Recorder(simulation, settings, probes, folder, history)
+            recorder = Recorder(simulation, settings, series, folder, history)
             with contextlib.closing(recorder):
                 stop = _step_to_end(simulation, limits, recorder, signalled)
         except BaseException:
@@ -148,13 +151,13 @@ def _limits(settings: Settings, simulation: Simulation) -> tuple[float, float]:
     )
 
 
-def _require_writers(settings: Settings, simulation: Simulation) -> None:
+def _require_writers(settings: Settings, has_maps: bool) -> None:
     """Asks for missing output packages before the run, and not when its results are due."""
     if settings["samoa_output_interval"] != 0:
         require("meshio", "matplotlib")
     if settings["samoa_animation_interval"]:
         require("matplotlib", "PIL")
-    if simulation.maps():
+    if has_maps:
         require("rasterio")
 
 

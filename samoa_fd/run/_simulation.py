@@ -10,6 +10,7 @@ from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from time import perf_counter
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from samoa_fd.output._checkpoint import Checkpoint, open_checkpoint, write_check
 from samoa_fd.output._maps import Map
 from samoa_fd.output._pictures import Picture
 from samoa_fd.output._records import Record
+from samoa_fd.output._series import Series
 from samoa_fd.parallel import _events
 from samoa_fd.run._balancing import Balancing, cell_loads
 from samoa_fd.run._options import Option, Settings
@@ -84,10 +86,10 @@ class Simulation(ABC):
 
     A subclass supplies `take_step`, `adapt`, `mass`, `values_at` and `snapshot`. With
     `export_state` and `import_state` it also gets checkpoints, restarts and load balancing.
-    A script calls `step`, `advance` and `probe`.
+    A script calls `step`, `advance`, `probe` and `probe_fields`.
 
-    On several MPI ranks, all ranks must call each method together (except `values_at`), and the
-    attributes are the same on all of them.
+    On several MPI ranks, all ranks must call each method together (except `values_at` and
+    `fields_at`), and the attributes are the same on all of them.
 
     Parameters
     ----------
@@ -115,6 +117,9 @@ class Simulation(ABC):
         conservative scheme keeps ``mass() - inflow`` constant.
     main_field : str
         The name of the field that `probe` evaluates, as plots label it.
+    probe_labels : mapping of str to str
+        The labels of the further fields that `fields_at` gives, by their names. A run writes
+        those fields at its probes as `probes_NAME.csv`, and plots the first.
     balancing : Balancing
         When and by what weights the cells are redistributed among the ranks.
     finished : bool or None
@@ -123,6 +128,7 @@ class Simulation(ABC):
     """
 
     main_field = "u"
+    probe_labels: Mapping[str, str] = MappingProxyType({})
     balancing = Balancing()
     finished: bool | None = None
 
@@ -136,6 +142,7 @@ class Simulation(ABC):
         self.inflow = 0.0
         self._clock = Clock()
         self._locator: Locator | None = None
+        self._located_in: np.ndarray | None = None
         self._load_measured_at = -math.inf  # the value of `steps` then
         self._balances = {"count": 0, "cells_moved": 0, "imbalance_after": 0.0}
 
@@ -182,6 +189,21 @@ class Simulation(ABC):
             The value at each point.
         """
 
+    def fields_at(self, points: np.ndarray, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The fields of `probe_labels` at located points. It must not communicate.
+
+        Parameters
+        ----------
+        points, cells, weights : numpy.ndarray
+            As for `values_at`.
+
+        Returns
+        -------
+        numpy.ndarray, shape (fields, n)
+            The value of each field at each point, in the order of `probe_labels`.
+        """
+        return np.empty((0, len(points)))
+
     @abstractmethod
     def snapshot(self) -> Mapping[str, np.ndarray]:
         """The fields that are written for ParaView, on this rank's cells in curve order.
@@ -193,6 +215,13 @@ class Simulation(ABC):
             one value in each cell, or (cells, 3) for one at each corner. A vector has a further
             axis of length 2.
         """
+
+    def snapshot_means(self) -> Mapping[str, np.ndarray]:
+        """The cells' means of those fields of `snapshot` whose corners do not average to them.
+
+        A scalar has the shape (cells,), and a vector (cells, 2). They become ParaView's cell data.
+        """
+        return {}
 
     def picture(self) -> Picture:
         """The `Picture` that `solution.png` and the frames of `animation.gif` show."""
@@ -226,6 +255,10 @@ class Simulation(ABC):
 
     def summary(self) -> dict[str, Any]:
         """The plugin's own entries in `summary.json`, as a dict that JSON can hold."""
+        return {}
+
+    def series(self) -> Mapping[str, Series]:
+        """What the plugin measures at each row of `probes.csv`: `Series` by name."""
         return {}
 
     def records(self) -> Mapping[str, Record]:
@@ -394,6 +427,36 @@ class Simulation(ABC):
         InputError
             If the points are not pairs, or one lies outside the domain.
         """
+        return self._evaluate_at_points(points, self.values_at, 1)[0]
+
+    def probe_fields(self, points: Sequence[Sequence[float]] | np.ndarray) -> dict[str, np.ndarray]:
+        """Evaluates the further fields that `probe_labels` names at points.
+
+        Parameters
+        ----------
+        points : array_like, shape (n, 2)
+            As for `probe`.
+
+        Returns
+        -------
+        dict of str to numpy.ndarray
+            Each field's value at each point, by the field's name, on all ranks.
+
+        Raises
+        ------
+        InputError
+            If the points are not pairs, or one lies outside the domain.
+        """
+        values = self._evaluate_at_points(points, self.fields_at, len(self.probe_labels))
+        return dict(zip(self.probe_labels, values, strict=True))
+
+    def _evaluate_at_points(
+        self,
+        points: Sequence[Sequence[float]] | np.ndarray,
+        evaluate: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray],
+        count: int,
+    ) -> np.ndarray:
+        """The values (count, points) of some fields, from the ranks that hold the points."""
         positions = np.array(points, dtype=np.float64, ndmin=2)
         if positions.shape[1:] != (2,):
             raise InputError(
@@ -403,11 +466,14 @@ class Simulation(ABC):
         forest, positions = forest_of(self.grid), self.placed(positions)
         if self._locator is None or not np.array_equal(self._locator.points, positions):
             self._locator = Locator(forest.roots, positions)
-        here, cells, weights = self._locator.locate(forest)
-        values = np.zeros(len(positions))
+            self._located_in = None
+        if self._located_in is not forest.level:  # which stands for the grid, without holding it
+            self._located_in, self._located = forest.level, self._locator.locate(forest)
+        here, cells, weights = self._located
+        values = np.zeros((count, len(positions)))
         with forest.team.together():
             if len(here):
-                values[here] = self.values_at(positions[here], cells, weights)
+                values[:, here] = evaluate(positions[here], cells, weights)
         return forest.team.merged(values)
 
     def save_checkpoint(self, path: str | os.PathLike[str]) -> None:

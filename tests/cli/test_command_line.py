@@ -33,7 +33,8 @@ def test_a_run_leaves_its_summary_probes_snapshots_and_pictures(cli, tmp_path):
     assert "firedrake" in summary["versions"]
     assert sorted(path.name for path in run.folder.iterdir()) == [
         f"checkpoint_{summary['steps']:09d}.h5",
-        *("probes.csv", "probes.png", "solution.png", "solution.pvd"),
+        *("probes.csv", "probes.png", "probes_depth.csv", "probes_depth.png"),
+        *("probes_velocity_x.csv", "probes_velocity_y.csv", "solution.png", "solution.pvd"),
         *("solution_00000.vtu", "summary.json"),
     ]
     assert "100%" in run.out and "\r" not in run.out and not run.err

@@ -4,16 +4,20 @@ import functools
 import gzip
 import hashlib
 import http.server
+import io
 import re
 import sys
 import threading
 import time
+import zipfile
 
+import numpy as np
 import pytest
+import rasterio
 from helpers import CHECKOUT
 
 from samoa_fd import data_folder
-from samoa_fd.cli import _fetch
+from samoa_fd.cli import _fetch, _flood_recipes
 from samoa_fd.cli._main import main
 from samoa_fd.cli._sources import data_sets
 
@@ -155,20 +159,55 @@ def test_bad_arguments_are_refused(words, text, fetch):
 
 
 def test_the_real_sums_and_recipes_give_the_real_files(data, fetch, tmp_path):
-    """The sources of SPE10 are made again from the layers, in their own layout."""
+    """The sources of SPE10 are made again from the layers, in their own layout.
+
+    Those of the floods cannot be, so their files are put in place, and must be found right.
+    """
     wanted = {}
     for name, data_set in data_sets().items():
         for file, entry in data_set["files"].items():
             content = wanted[f"{name}/{file}"] = (data / name / file).read_bytes()
-            values = content.split(b"\n", 2)[2].split()[:-1] if "recipe" in entry else []
+            values = content.split(b"\n", 2)[2].split()[:-1] if name == "spe10" else []
             if entry.get("recipe") == "spe10_permx":
                 content = gzip.compress(b"".join(b"%.18e,1,2\n" % float(k) for k in values))
             elif entry.get("recipe") == "spe10_poro":
                 content = b"\n".join(values + values[::-1])
+            elif "recipe" in entry:
+                put(tmp_path / "data" / name / file, content)
             if "source" in entry:
                 assert re.match(r"[\w-]+/[\w-]+/[0-9a-f]{40}/", entry["source"])
                 put(tmp_path / "served" / entry["source"], content)
     assert fetch("all")[0] == 0 and contents(tmp_path / "data") == wanted
+
+
+def test_a_telemac_mesh_becomes_a_raster_of_its_bed():
+    x, y = np.array([[530, 630, 530], [6850, 6850, 6750]], ">f4")
+    integers = [[2, 0], [0] * 10, [1, 3, 3, 1], [1, 3, 2], [0, 0, 0]]
+    counts, *header = (np.array(each, ">i4").tobytes() for each in integers)
+    values = [np.array(each, ">f4").tobytes() for each in (x, y, [0], 0 * x, x / 10)]
+    records = [b"title", counts, b"SURFACE LIBRE   M", b"FOND            M", *header, *values]
+    sizes = [len(each).to_bytes(4, "big") for each in records]
+    source = b"".join(size + each + size for size, each in zip(sizes, records, strict=True))
+    with rasterio.open(io.BytesIO(_flood_recipes.malpasset_bed(source))) as raster:
+        assert raster.read(1)[[0, 2, 9], [0, 3, 9]].tolist() == [53.5, 56.5, -9999]
+
+
+def test_merewethers_houses_and_road_are_drawn_on_its_survey():
+    survey = "ncols 3\nnrows 2\nxllcorner 0\nyllcorner 0\ncellsize 1\nNODATA_value -9999\n"
+    with zipfile.ZipFile(archive := io.BytesIO(), "w") as file:
+        file.writestr("topography1.asc", survey + "1.5 2 3\n-9999 5 6\n")
+    west = b"0,0\n1.2,0\n1.2,2\n0,2\n"
+    for recipe, expected in (
+        (_flood_recipes.merewether_bed, [[4.5, 2, 3], [-9999, 5, 6]]),
+        (_flood_recipes.merewether_manning, [[0.02, 0.04, 0.04]] * 2),
+    ):
+        with rasterio.open(io.BytesIO(recipe(archive.getvalue(), west))) as raster:
+            assert raster.read(1) == pytest.approx(np.array(expected))
+
+
+def test_malpassets_tables_are_read_from_a_script_without_running_it():
+    script = b"exit(1)\nfield_pts = {\n 1: (4, 5.25)}\n  field_gauge_obs_mx = [\n 14\n ]"
+    assert _flood_recipes.malpasset_survey(script) == b"name,x,y,highest_level\nP1,4.0,5.2,14.0\n"
 
 
 def test_each_file_of_a_demos_options_has_a_source():

@@ -139,3 +139,26 @@ def test_in_env_is_silent_and_imports_its_own_checkout(tmp_path):
     done = run_process(in_env, "python", "-c", code, cwd=tmp_path, SAMOA_FD_DATA="mine")
     assert (done.stdout, done.stderr) == (f"{CHECKOUT}/plugins/__init__.py mine\n", "")
     assert run_process(in_env, "sh", "-c", "exit 7", cwd=tmp_path).returncode == 7
+
+
+def flood_demo(name, data, monkeypatch):
+    monkeypatch.setenv("SAMOA_FD_DATA", str(data))
+    return runpy.run_path(str(CHECKOUT / "demos" / f"{name}.py"))
+
+
+@pytest.mark.long
+def test_malpasset_agrees_with_the_survey_and_the_scale_model(data, tmp_path, monkeypatch):
+    errors = flood_demo("malpasset", data, monkeypatch)["main"](tmp_path / "malpasset.png")
+    assert (np.array(errors) < [3.09, 3.98, 100]).all()
+
+
+@pytest.mark.long
+def test_merewether_reaches_its_flood_marks(data, tmp_path, monkeypatch):
+    errors = flood_demo("merewether", data, monkeypatch)["main"](tmp_path / "merewether.png", 9)
+    assert np.abs(errors).max() < 0.35
+
+
+@pytest.mark.long
+def test_the_v_catchment_follows_the_kinematic_wave():
+    demo = runpy.run_path(str(CHECKOUT / "demos" / "v_catchment.py"))
+    assert demo["error_of"](demo["simulate"](max_level=10), demo["kinematic_wave"]()) < 0.06

@@ -21,7 +21,7 @@ def command_on(page):
 
 
 TOPICS = "adr checkpoints estimators migration multigrid parallel porous-media"
-TOPICS += " shallow-water tsunamis wave"
+TOPICS += " flood-reports flood-sources flood-structures shallow-water tsunamis wave"
 PAGES = ["README.md", *(f"docs/{topic}.md" for topic in TOPICS.split())]
 SCRIPTS = [
     pytest.param(code, id=f"{page}-{number}", marks=[pytest.mark.long] * ("conservation" in page))

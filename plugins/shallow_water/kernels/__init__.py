@@ -24,7 +24,8 @@ OUTLET, BED_FALL, STEEPNESS = range(7, BOUNDARY_COLUMNS)
 # They are compiled as one file, in this order.
 _SOURCES = (
     "records polynomials bed geometry vertex_bounds friction high_order limiter reconstruction "
-    "ghosts boundary fluxes faces stage transfer indicator local_steps ../coast/hazard"
+    "ghosts boundary fluxes faces stage transfer indicator local_steps "
+    "../reports/readings ../coast/hazard"
 )
 
 

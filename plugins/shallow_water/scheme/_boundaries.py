@@ -30,6 +30,8 @@ from ._initial import InitialWater
 from ._still_water import WaterBeyond
 from ._workspace import Workspace
 
+_INSTANT = 1e-7  # as a share of the time so far
+
 
 class Boundaries:
     """Keeps the workspace's `boundary_data` up to date. Sides that are not named are walls.
@@ -145,6 +147,12 @@ class Boundaries:
         self._clear_rivers()
         for river in self.rivers:
             river.add_mean(substep, levels)
+
+    def set_rivers_at(self, time: float) -> None:
+        """Sets the rivers' discharges just after a time, to measure the flow then."""
+        self._clear_rivers()
+        for river in self.rivers:
+            river.add_greatest(time, time + _INSTANT * max(time, 1.0))
 
     def volumes(self, by_edge: np.ndarray) -> dict[str, float]:
         """Adds up the volumes through the boundary edges by side, but for those of rivers."""
