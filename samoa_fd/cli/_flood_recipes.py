@@ -79,11 +79,10 @@ def _selafin(source: bytes, variable: bytes) -> tuple[np.ndarray, ...]:
     (count,) = struct.unpack_from(">i", records[1])
     names = [each[:16].strip() for each in records[2 : 2 + count]]
     has_date = np.frombuffer(records[2 + count], ">i4")[9] == 1
-    _, triangles, _, x, y, _, *values = records[3 + count + has_date :]
-    x, y, bed = (
-        np.frombuffer(r, ">f4").astype(float) for r in (x, y, values[names.index(variable)])
-    )
-    return x, y, np.frombuffer(triangles, ">i4").reshape(-1, 3) - 1, bed
+    _, corners, _, east, north, _, *values = records[3 + count + has_date :]
+    columns = east, north, values[names.index(variable)]
+    x, y, bed = (np.frombuffer(each, ">f4").astype(float) for each in columns)
+    return x, y, np.frombuffer(corners, ">i4").reshape(-1, 3) - 1, bed
 
 
 def _literal(script: bytes, name: str) -> Any:
