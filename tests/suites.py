@@ -54,6 +54,7 @@ SLOW = {
         "porous_media": "the_five_spots*",
         "ranks_grid": "3000_adaptations*",
         "restart": "*killed_at_random* an_error_that_one_rank* sigterm*",
+        "thin_flow": "macdonalds* a_shower_gathers* the_error_of_rain* *local_steps*",
         "water_boundaries": "a_basin_fills*",
         "water_exact": "smooth_waves*",
         "water_sources": "a_river_onto* ranks_and_a_restart* a_dtopo* a_hydrograph* a_floor*",

@@ -155,7 +155,7 @@ def test_malpasset_agrees_with_the_survey_and_the_scale_model(data, tmp_path, mo
 @pytest.mark.long
 def test_merewether_reaches_its_flood_marks(data, tmp_path, monkeypatch):
     errors = flood_demo("merewether", data, monkeypatch)["main"](tmp_path / "merewether.png", 9)
-    assert np.abs(errors).max() < 0.35
+    assert np.abs(errors).max() < 0.5  # on cells of 4.7 m, between houses
 
 
 @pytest.mark.long

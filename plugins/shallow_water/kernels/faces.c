@@ -167,9 +167,9 @@ static void solve_special_faces(const Work *work, const int32_t *pairs, int32_t 
     }
     for (int point = 0; point < NODES_PER_SIDE; point++) {
         const Traces *l = &s.at[0][point], *r = &s.at[1][point];
-        face_fluxes(&w, l, r, &s.normal, padded, rusanov, shared_part[point]);
+        face_fluxes(work, l, r, &s.normal, padded, rusanov, shared_part[point]);
         substitute_banks(&s, point, padded);
-        face_fluxes(&w, l, r, &s.normal, padded, rusanov, bank_part);
+        face_fluxes(work, l, r, &s.normal, padded, rusanov, bank_part);
         for (int64_t i = 0; i < padded; i++) {
             const double shared = smaller(s.wet[0][i], s.wet[1][i]);
             const double rest = fabs(s.wet[0][i] - s.wet[1][i]);
@@ -213,7 +213,7 @@ static void solve_faces(const Work *work, const int32_t *pairs, int64_t count, d
     const int64_t specials = list_special(f, count, special);
     move_to_points(f->at[0], count), move_to_points(f->at[1], count);
     for (int point = 0; point < NODES_PER_SIDE; point++)
-        face_fluxes(&w, &f->at[0][point], &f->at[1][point], &f->normal, count, rusanov,
+        face_fluxes(work, &f->at[0][point], &f->at[1][point], &f->normal, count, rusanov,
                     f->residuals[point]);
     move_to_nodes(f->residuals, count);
     if (specials) solve_special_faces(work, pairs, special, specials, rusanov, f);

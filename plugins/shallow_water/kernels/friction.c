@@ -50,9 +50,10 @@ INLINE int has_slope(Polynomial water) { return water.coefficient[0] || water.co
 
 /* Marks the films of a block, which then count as fully wet, and limits them. What is scaled is the
    slope of the depth, not of the surface: until no corner is dry, or deeper than the cells around. */
-static void find_films(const Work *w, int64_t start, int64_t count, double *state,
+static void find_films(Work work, int64_t start, int64_t count, double *state,
                        const Bounds *bounds, int is_limited, double *is_film)
 {
+    const Work *w = &work; /* a copy, so that the caller's loops need not read theirs again */
     const int64_t n = w->stride;
     for (int64_t i = 0, cell = start; i < count; i++, cell++) {
         double *derived = w->derived + cell, *water = state + cell;

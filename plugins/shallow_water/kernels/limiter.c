@@ -100,7 +100,7 @@ INLINE void limit_surface(const Work *w, LimiterBlock *b, int is_limited)
         derived[FULLY_WET * n + i] = is_fully_wet(w, cell, state[i]);
     Row is_film = {0};
     if (w->roughest)
-        find_films(w, b->start, b->count, state - b->start, b->bounds, is_limited, is_film);
+        find_films(*w, b->start, b->count, state - b->start, b->bounds, is_limited, is_film);
     if (is_limited) return;
     INDEPENDENT
     for (int64_t i = 0, cell = b->start; i < b->count; i++, cell++) {

@@ -131,16 +131,14 @@ INLINE void update_mode(const Work *w, Update u, int64_t start, int64_t count, i
 
 /* Heun's second stage is also the mean of the first and of a step from the `base` at the present
    rate. With friction in that step, two stages decay exactly as one would. */
-static void apply_friction(const Work *work, const Update *u, int64_t start, int64_t count,
-                           Row rates[3][MODES])
+static void apply_friction(Work w, Update u, int64_t start, int64_t count, Row rates[3][MODES])
 {
-    const Work w = *work;
     const double *inverse_area = w.geometry + INVERSE_AREA * w.stride;
     Row depth;
     for (int64_t i = 0, cell = start; i < count; i++, cell++)
-        depth[i] = u->keep * u->base[cell] +
-                   (1 - u->keep) * (u->state[cell] + u->dt * inverse_area[cell] * rates[0][0][i]);
-    add_friction(&w, start, count, DEGREE == 1 ? u->base : u->state, depth, u->manning, u->dt, rates);
+        depth[i] = u.keep * u.base[cell] +
+                   (1 - u.keep) * (u.state[cell] + u.dt * inverse_area[cell] * rates[0][0][i]);
+    add_friction(&w, start, count, DEGREE == 1 ? u.base : u.state, depth, u.manning, u.dt, rates);
 }
 
 INLINE void sweep_cells(const Work *w, Span span, Residuals residuals, Update u, int dry)
@@ -155,7 +153,7 @@ INLINE void sweep_cells(const Work *w, Span span, Residuals residuals, Update u,
 #else
         if (!dry) sum_at_corner(residuals, place, count, 0, (Row *)rates);
 #endif
-        if (!dry && w->roughest) apply_friction(w, &u, start, count, rates);
+        if (!dry && w->roughest) apply_friction(*w, u, start, count, rates);
         update_mode(w, u, start, count, 0, rates, dry);
         for (int mode = 1; mode < MODES; mode++) update_mode(w, u, start, count, mode, rates, dry);
     }
