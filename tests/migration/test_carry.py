@@ -89,6 +89,7 @@ def test_conditions_on_parts_and_components_hold_where_they_clash_at_a_corner(gr
     ]
     for bc in bcs:
         bc.apply(z)
+    z.dat.halo_valid = False  # PyOP2 marks a stale halo as valid when it makes a component's view
     new, listed_backwards = sfd.carry((z, bcs[::-1]), grids[1])
     assert miss(new, *listed_backwards[::-1]) < 1e-15
     assert integrals_of(new) == pytest.approx(integrals_of(z), rel=1e-13)
