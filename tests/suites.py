@@ -54,9 +54,12 @@ SLOW = {
         "porous_media": "the_five_spots*",
         "ranks_grid": "3000_adaptations*",
         "restart": "*killed_at_random* an_error_that_one_rank* sigterm*",
-        "thin_flow": "macdonalds* a_shower_gathers* the_error_of_rain* *local_steps*",
+        "thin_flow": "macdonalds* a_shower_gathers* the_error_of_rain* *local_steps* a_shower_has*",
         "water_boundaries": "a_basin_fills*",
         "water_exact": "smooth_waves*",
+        "water_reports": "sections_across* the_file_for_paraview* the_files_outlast* the_run_up* "
+        "sections_need_no*",
+        "water_volumes": "random_storms* volumes_add_up* a_pump*",
         "water_sources": "a_river_onto* ranks_and_a_restart* a_dtopo* a_hydrograph* a_floor*",
         "wave": "a_ring_is_as_accurate*",
     },
